@@ -1,0 +1,1 @@
+"""The methods that the paper compares with. Reach them through `bokehbench.get_method`."""

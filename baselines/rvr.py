@@ -1,0 +1,21 @@
+"""RVR (Zhang et al. 2019), rebuilt from Peng et al.'s account: visible layers, no weight normalisation."""
+
+from torch import Tensor
+
+from bokehbench.baselines.levels import Levels
+from bokehbench.blur import hard_disc
+from bokehbench.lens import Lens
+from bokehbench.method import Render
+from bokehbench.planes import composite
+
+
+class Rvr:
+    def prepare(self, image: Tensor, disparity: Tensor) -> Render:
+        levels = Levels(image, disparity, overlap=False)
+
+        def render(lens: Lens) -> Tensor:
+            numbers, planes = levels.at(lens.blur)
+            kernels = [hard_disc(abs(number - lens.blur * lens.focus)) for number in numbers]
+            return composite(planes, kernels, lens.gamma, False, image.device)
+
+        return render

@@ -1,0 +1,14 @@
+"""Scatter: each source pixel spreads over a disc of its own blur radius, with no depth test."""
+
+from torch import Tensor
+
+from bokehbench.baselines.per_pixel import weighted_mean
+from bokehbench.blur import encode, power
+from bokehbench.method import Render
+
+
+class Scatter:
+    def prepare(self, image: Tensor, disparity: Tensor) -> Render:
+        return lambda lens: encode(
+            weighted_mean(power(image, lens.gamma), lens.radius_px(disparity), scatter=True), lens.gamma
+        )

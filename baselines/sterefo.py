@@ -1,0 +1,43 @@
+"""The renderer of SteReFo (Busam et al. 2019): overlapping visible layers, with weight normalisation."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from bokehbench.baselines.levels import Levels
+from bokehbench.blur import blur, encode, hard_disc, stack
+from bokehbench.lens import Lens
+from bokehbench.method import Render
+from bokehbench.planes import composite
+
+_LARGEST_KERNEL = 11
+
+
+@dataclass(frozen=True)
+class Sterefo:
+    downsample: bool = False  # the original's shortcut for large kernels
+
+    def prepare(self, image: Tensor, disparity: Tensor) -> Render:
+        levels = Levels(image, disparity, overlap=True)
+
+        def render(lens: Lens) -> Tensor:
+            numbers, planes = levels.at(lens.blur)
+            radii = [abs(number - lens.blur * lens.focus) for number in numbers]
+            if not self.downsample:
+                return composite(planes, [hard_disc(radius) for radius in radii], lens.gamma, True, image.device)
+            blurred = (_blur_small(plane.to(image.device), r) for plane, r in zip(planes.dense(lens.gamma), radii))
+            return encode(stack(blurred, normalise=True), lens.gamma)
+
+        return render
+
+
+def _blur_small(plane: Tensor, radius_px: float) -> Tensor:
+    """Shrink until the kernel is 11 px wide, blur, and enlarge. Like the original, without antialiasing."""
+    scale = min(1.0, _LARGEST_KERNEL / (2 * math.floor(radius_px) + 3))
+    size = [max(1, math.floor(scale * side)) for side in plane.shape[1:]]
+    small = functional.interpolate(plane[None], size, mode="bilinear")
+    small = blur(small if plane.device.type == "mps" else small.to(torch.float64), [hard_disc(scale * radius_px)])
+    return functional.interpolate(small.float(), plane.shape[1:], mode="bilinear")[0]

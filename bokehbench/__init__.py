@@ -1,0 +1,22 @@
+"""A ray-traced benchmark for bokeh rendering. The public interface is listed in docs/architecture.md."""
+
+from importlib import import_module
+from typing import Any
+
+from bokehbench.errors import BokehError
+from bokehbench.lens import Lens
+from bokehbench.method import Card, Method
+from bokehbench.registry import get_method
+
+__version__ = "0.1.0"
+__all__ = ["BokehError", "Card", "Dataset", "Lens", "Method", "evaluate", "get_method", "metrics"]
+
+_NEEDS_TORCH = {"Dataset": "bokehbench.shards", "evaluate": "bokehbench.harness.scoring"}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "metrics":
+        return import_module("bokehbench.metrics")
+    if name in _NEEDS_TORCH:
+        return getattr(import_module(_NEEDS_TORCH[name]), name)
+    raise AttributeError(f"module 'bokehbench' has no attribute {name!r}")

@@ -1,0 +1,76 @@
+"""Disc kernels and layer compositing in plain torch: differentiable, for any device."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.nn import functional
+
+LEAST_WEIGHT = 1e-8  # keeps the normalisation finite where no plane reaches
+
+
+def _squared_distances(reach: int) -> np.ndarray:
+    offsets = np.arange(-reach, reach + 1.0)
+    return offsets**2 + offsets[:, None] ** 2
+
+
+def hard_disc(radius_px: float) -> np.ndarray:
+    """Equal weights within the radius; the identity below 1 px."""
+    radius_px += 1e-9  # a radius that is whole but for rounding keeps its rim
+    inside = _squared_distances(math.floor(radius_px)) <= radius_px**2
+    return inside / inside.sum()
+
+
+def smooth_disc(radius_px: float) -> np.ndarray:
+    """A disc with an antialiased rim, 1 px wide."""
+    weights = (radius_px + 0.5 - np.sqrt(_squared_distances(math.ceil(radius_px)))).clip(0, 1)
+    return weights / weights.sum()
+
+
+def soft_disc(radius_px: int) -> np.ndarray:
+    """MPIB's kernel, (1 + tanh((R^2 - t^2) / 4 + 0.5)) / 2, rounded to 16 bits so that its inside is flat."""
+    weights = np.rint(2**15 * (1 + np.tanh((radius_px**2 - _squared_distances(radius_px)) / 4 + 0.5)))
+    return weights / weights.sum()
+
+
+def blur(planes: Tensor, kernels: Sequence[np.ndarray]) -> Tensor:
+    """Convolve each of [P, C, H, W] with its own symmetric kernel, repeating the edge.
+
+    The FFT rounds to the precision of `planes`, and encoding magnifies that near black: pass
+    float64 for pictures that are scored.
+    """
+    reach, (height, width) = max(len(kernel) for kernel in kernels) // 2, planes.shape[-2:]
+    if reach == 0:
+        return planes
+    size = next_fast_len(height + 2 * reach, real=True), next_fast_len(width + 2 * reach, real=True)
+    centred = torch.from_numpy(np.stack([np.pad(kernel, reach - len(kernel) // 2) for kernel in kernels]))
+    spectra = torch.fft.rfft2(centred.to(planes)[:, None], size)
+    padded = functional.pad(planes, (reach,) * 4, mode="replicate")
+    blurred = torch.fft.irfft2(torch.fft.rfft2(padded, size) * spectra, size)
+    return blurred[..., 2 * reach : 2 * reach + height, 2 * reach : 2 * reach + width]
+
+
+def stack(blurred: Iterable[Tensor], normalise: bool) -> Tensor:
+    """Composite premultiplied planes [4, H, W] from back to front (Peng et al. 2022, Eq. 3).
+
+    Dividing by the stacked alpha (Eq. 4) removes the dark seams between neighbouring planes.
+    """
+    planes = iter(blurred)
+    total = next(planes)
+    for plane in planes:
+        total = plane + total * (1 - plane[3:])
+    return total[:3] / total[3:].clamp(min=LEAST_WEIGHT) if normalise else total[:3]
+
+
+def encode(linear: Tensor, gamma: float) -> Tensor:
+    return power(linear.float().clamp(0, 1), 1 / gamma)
+
+
+def power(values: Tensor, exponent: float) -> Tensor:
+    """values ** exponent. On a CPU it is NumPy's, which rounds alike for any number of threads."""
+    if values.device.type != "cpu" or values.requires_grad:
+        return values**exponent
+    return torch.from_numpy(np.power(values.numpy(), exponent))

@@ -1,0 +1,43 @@
+"""Choosing a torch device, and sharing CPU work between threads."""
+
+import platform
+import re
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import TypeVar
+
+import torch
+
+from bokehbench.errors import BokehError, describe
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def pick_device(name: str | torch.device = "auto") -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+    try:
+        return torch.empty(1, device=name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise BokehError(f"device '{name}' is not usable ({describe(error)}); try --device cpu.") from error
+
+
+def hardware(device: torch.device) -> str:
+    """What a timing was taken on."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_name(device)
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    threads = torch.get_num_threads()
+    detail = f"{threads} thread{'s' * (threads > 1)}" if device.type == "cpu" else device.type
+    return f"{model[1] if model else platform.machine()}, {detail}"
+
+
+def thread_map(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Run GIL-free work on as many threads as torch may use, so one setting governs both."""
+    if torch.get_num_threads() == 1:
+        return [work(item) for item in items]
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        return list(pool.map(work, items))

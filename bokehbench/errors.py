@@ -1,0 +1,40 @@
+"""The error that users see, and the phrases that go into it."""
+
+import difflib
+import logging
+from collections.abc import Iterable, Sequence
+from importlib import import_module
+from typing import Any
+
+log = logging.getLogger("bokehbench")
+
+
+class BokehError(ValueError):
+    """A mistake that the user can mend. The message names the cause and the remedy."""
+
+
+def nearest(word: str, valid: Iterable[str]) -> str:
+    """Suggest the valid word that is closest to a wrong one."""
+    return f"did you mean '{difflib.get_close_matches(word, list(valid), n=1, cutoff=0)[0]}'?"
+
+
+def some(names: Sequence[object], most: int = 5) -> str:
+    """List names without flooding the terminal."""
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(str, names[:most])) + rest
+
+
+def describe(error: BaseException) -> str:
+    """One line about an error raised by code that is not ours."""
+    text = str(error).strip().partition("\n")[0][:300]
+    return text if isinstance(error, BokehError) else f"{type(error).__name__}: {text}"
+
+
+def import_extra(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise BokehError(
+            f"{purpose} needs the '{extra}' extra: run `pip install '.[{extra}]'` in the bokehbench clone."
+        ) from error

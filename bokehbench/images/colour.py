@@ -1,0 +1,81 @@
+"""Photographs and cut-outs: decoded samples to sRGB with straight alpha."""
+
+import io
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+from PIL import ImageCms
+from torch import Tensor
+
+from bokehbench.errors import BokehError, describe, log
+from bokehbench.images.decode import Decoded, Member, decode
+from bokehbench.images.encode import from_array, to_unit
+
+
+class UnusableCutout(BokehError):
+    """A readable picture that has no outline."""
+
+
+def read_pixels(source: Path | Member) -> Decoded:
+    """sRGB or sRGB + alpha samples [H, W, 3 or 4], as uint8, uint16 or floats in 0..1."""
+    decoded = decode(source)
+    has_alpha = decoded.samples.shape[2] in (2, 4)
+    colour = decoded.samples[..., :-1] if has_alpha else decoded.samples
+    if decoded.format == "EXR":
+        log.info("%s: linear light, raised to 1/2.2 and clipped to 0..1", source)
+        colour = colour.clip(0, 1) ** (1 / 2.2)
+    if colour.dtype not in (np.uint8, np.uint16):
+        low, high = float(colour.min()), float(colour.max())
+        if not -1e-3 <= low <= high <= 1 + 1e-3:
+            raise BokehError(f"{source}: values span {low:g}..{high:g}; save finite colours in 0..1, or a PNG.")
+        colour = colour.clip(0, 1).astype(np.float32)
+    if decoded.icc:
+        colour = _to_srgb(colour, decoded.icc, source)
+    colour = np.broadcast_to(colour, (*colour.shape[:2], 3))
+    return Decoded(np.dstack([colour, decoded.samples[..., -1]]) if has_alpha else colour, decoded.format)
+
+
+def _to_srgb(colour: np.ndarray, icc: bytes, source: object) -> np.ndarray:
+    try:
+        if "srgb" in ImageCms.getProfileDescription(ImageCms.ImageCmsProfile(io.BytesIO(icc))).lower():
+            return colour
+        grey = icc[16:20] == b"GRAY"
+        samples = colour[..., 0] if grey else np.broadcast_to(colour, (*colour.shape[:2], 3))
+        return imagecodecs.cms_transform(
+            np.ascontiguousarray(samples),
+            icc,
+            imagecodecs.cms_profile("srgb"),
+            colorspace="gray" if grey else "rgb",
+            outcolorspace="rgb",
+        ).clip(0, 1 if colour.dtype.kind == "f" else None)
+    except (OSError, RuntimeError, ValueError, ImageCms.PyCMSError) as error:
+        raise BokehError(f"{source}: unusable colour profile ({describe(error)}); save it as sRGB.") from error
+
+
+def read_photo(source: Path | Member) -> Tensor:
+    """An upright sRGB picture, [3, H, W] in 0..1."""
+    image = from_array(read_pixels(source).samples)
+    if len(image) == 4 and image[3].min() < 1:
+        log.warning("%s: has transparent pixels; their stored colour is used", source)
+    return image[:3]
+
+
+def read_cutout(path: Path, matte: Path | None = None, premultiplied: bool = False) -> np.ndarray:
+    """Straight RGBA, uint8 [H, W, 4], black wherever it is fully clear."""
+    samples = to_unit(read_pixels(path).samples)
+    alpha = samples[..., 3] if samples.shape[2] == 4 else np.ones_like(samples[..., 0])
+    if matte:
+        stored = to_unit(decode(matte).samples)
+        if stored.shape[:2] != alpha.shape:
+            raise BokehError(f"{matte}: its size differs from that of {path.name}; resize the matte.")
+        alpha = stored[..., -1] if stored.shape[2] in (2, 4) and stored[..., -1].min() < 1 else stored[..., 0]
+    colour = samples[..., :3]
+    if premultiplied:
+        colour = colour / np.maximum(alpha, 1e-6)[..., None]
+    rgba = np.rint(np.dstack([colour, alpha]).clip(0, 1) * 255).astype(np.uint8)
+    if rgba[..., 3].min() == 255 or rgba[..., 3].max() == 0:
+        state = "opaque" if rgba[0, 0, 3] else "clear"
+        raise UnusableCutout(f"{path}: fully {state}, so skipped; give it alpha or a {path.stem}_alpha matte.")
+    rgba[rgba[..., 3] == 0] = 0
+    return rgba

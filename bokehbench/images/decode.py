@@ -1,0 +1,202 @@
+"""Any supported file to upright samples at their stored depth. The content decides, not the suffix."""
+
+import io
+import math
+import re
+import warnings
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+import imagecodecs
+import numpy as np
+import tifffile
+from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
+
+from bokehbench import files
+from bokehbench.errors import BokehError, describe, import_extra, some
+
+MAX_PIXELS = 100_000_000
+_PILLOW_FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "GIF", "PPM", "TIFF")
+_SUFFIXES = "png jpg jpeg jpe jfif mpo webp bmp gif ppm pgm tif tiff heic heif avif exr pfm npy npz"
+_HEIF_BRANDS = (b"ftyphei", b"ftyphev", b"ftypmif", b"ftypmsf")
+_TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_ORIENTATION = 274
+
+
+@dataclass(frozen=True)
+class Member:
+    """A file held in memory, from an archive."""
+
+    name: str
+    data: bytes
+
+    def __str__(self) -> str:
+        return self.name
+
+
+@dataclass(frozen=True)
+class Decoded:
+    samples: np.ndarray  # [H, W, C]: grey, grey + alpha, RGB or RGBA
+    format: str
+    icc: bytes | None = None
+
+
+def is_picture(path: Path) -> bool:
+    """Whether a file found in a folder is meant as a picture, by its suffix or its first bytes."""
+    if path.suffix[1:].lower() in _SUFFIXES.split():
+        return True
+    with path.open("rb") as file:
+        head = file.read(12)
+    return head.startswith((b"\x89PNG", b"\xff\xd8\xff", *_TIFF_MAGIC)) or head[8:] == b"WEBP"
+
+
+def decode(source: Path | Member) -> Decoded:
+    try:
+        with io.BytesIO(source.data) if isinstance(source, Member) else source.open("rb") as file:
+            head = file.read(32)
+            file.seek(0)
+            decoded = _by_content(file, head)
+    except BokehError as error:
+        raise BokehError(f"{source}: {error}") from error
+    except UnidentifiedImageError as error:
+        raise BokehError(f"{source}: not a picture that bokehbench reads; save it as PNG.") from error
+    except Image.DecompressionBombError as error:
+        raise BokehError(f"{source}: over the limit of {MAX_PIXELS // 10**6} megapixels; shrink it.") from error
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise BokehError(f"{source}: {error.strerror}; check the path.") from error
+    except Exception as error:  # each codec has error types of its own
+        raise BokehError(f"{source}: damaged or cut short ({describe(error)}); replace it.") from error
+    samples = decoded.samples.astype(decoded.samples.dtype.newbyteorder("="), copy=False)
+    samples = samples[..., None] if samples.ndim == 2 else samples
+    if samples.ndim != 3 or samples.shape[2] > 4 or not samples.size:
+        raise BokehError(f"{source}: has shape {decoded.samples.shape}; give one picture, [H, W] or [H, W, C].")
+    return Decoded(samples, decoded.format, decoded.icc)
+
+
+def _by_content(file: IO[bytes], head: bytes) -> Decoded:
+    if head.startswith(b"\x93NUMPY"):
+        return _npy(file)
+    if head.startswith(b"PK\x03\x04"):
+        return _npz(file)
+    if head.startswith((b"PF", b"Pf")):
+        return _pfm(file)
+    if head.startswith(b"\x76\x2f\x31\x01"):
+        return _exr(file)
+    if head.startswith(_TIFF_MAGIC) and (deep := _deep_tiff(file)):
+        return deep
+    formats: tuple[str, ...] = _PILLOW_FORMATS
+    if head[4:].startswith(b"ftypavi"):
+        formats = ("AVIF",)
+    elif head[4:].startswith(_HEIF_BRANDS):
+        import_extra("pillow_heif", "heic", "reading HEIC").register_heif_opener()
+        formats = ("HEIF",)
+    file.seek(0)
+    with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
+        return _pillow(Image.open(file, formats=formats), file)
+
+
+def _check_size(*sides: int) -> None:
+    if math.prod(sides) > MAX_PIXELS:
+        size = " x ".join(map(str, sides))
+        raise BokehError(f"{size} is over the limit of {MAX_PIXELS // 10**6} megapixels; shrink it.")
+
+
+def _upright(samples: np.ndarray, orientation: int) -> np.ndarray:
+    if orientation in (5, 6, 7, 8):
+        samples = samples.swapaxes(0, 1)
+    return samples[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
+
+
+def _pillow(picture: Image.Image, file: IO[bytes]) -> Decoded:
+    _check_size(*picture.size)
+    kind, icc = "JPEG" if picture.format == "MPO" else str(picture.format), picture.info.get("icc_profile")
+    if kind == "PNG":  # Pillow would cut 16-bit colour to 8 bits
+        file.seek(0)
+        data = file.read()
+        orientation = picture.getexif().get(_ORIENTATION, 1) if b"eXIf" in data or "exif" in picture.info else 1
+        return Decoded(_upright(imagecodecs.png_decode(data), orientation), kind, icc)
+    picture = ImageOps.exif_transpose(picture)
+    if picture.mode == "CMYK" and icc:
+        profile = ImageCms.ImageCmsProfile(io.BytesIO(icc))
+        srgb = ImageCms.profileToProfile(picture, profile, ImageCms.createProfile("sRGB"), outputMode="RGB")
+        return Decoded(np.asarray(srgb), kind)
+    if picture.mode.startswith("I"):
+        return Decoded(np.asarray(picture).astype(np.uint16), kind, icc)
+    if picture.mode not in ("L", "LA", "RGB", "RGBA") or "transparency" in picture.info:
+        picture = picture.convert("RGBA" if picture.has_transparency_data else "RGB")
+    return Decoded(np.asarray(picture), kind, icc)
+
+
+def _deep_tiff(file: IO[bytes]) -> Decoded | None:
+    """A TIFF of more than 8 bits a sample; None for the others, which Pillow reads well."""
+    with tifffile.TiffFile(file) as tiff:
+        page = tiff.pages.first
+        _check_size(page.imagewidth, page.imagelength)
+        if page.bitspersample <= 8:
+            return None
+        if page.photometric not in (0, 1, 2) or page.samplesperpixel > 4 or page.imagedepth > 1:
+            raise BokehError("this TIFF is neither grey nor RGB; save it as one of those.")
+        samples = np.moveaxis(page.asarray(), 0, -1) if page.axes.startswith("S") else page.asarray()
+        if samples.dtype.kind == "u":
+            top, stored_top = np.iinfo(samples.dtype).max, 2**page.bitspersample - 1
+            if stored_top < top:
+                samples = np.rint(samples * (top / stored_top)).astype(samples.dtype)
+            if page.photometric == 0:
+                samples = top - samples
+            if page.extrasamples == (1,):  # the file says that its colour is premultiplied
+                samples[..., :-1] = np.minimum(samples[..., :-1] / np.maximum(samples[..., -1:], 1), 1) * top
+        return Decoded(_upright(samples, page.tags.valueof(_ORIENTATION, 1)), "TIFF", page.iccprofile)
+
+
+def _npy(file: IO[bytes]) -> Decoded:
+    major, _ = np.lib.format.read_magic(file)
+    header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+    shape, _, dtype = header(file)
+    if dtype.kind not in "buif":
+        raise BokehError(f"holds {dtype} values, and pickles are never run; save an array of numbers.")
+    _check_size(*sorted(shape)[-2:])
+    if math.prod(shape) > 4 * math.prod(sorted(shape)[-2:]):
+        raise BokehError(f"has shape {shape}; give one picture, [H, W] or [H, W, C].")
+    file.seek(0)
+    samples = np.lib.format.read_array(file, allow_pickle=False)
+    while samples.ndim > 2 and samples.shape[0] == 1:
+        samples = samples[0]
+    if samples.ndim == 3 and samples.shape[0] <= 4 < samples.shape[2]:
+        samples = np.moveaxis(samples, 0, -1)
+    return Decoded(samples, "NPY")
+
+
+def _npz(file: IO[bytes]) -> Decoded:
+    with zipfile.ZipFile(file) as archive:
+        names = [name for name in archive.namelist() if name.endswith(".npy")]
+        chosen = names if len(names) == 1 else [name for name in names if name == "disparity.npy"]
+        if not chosen:
+            raise BokehError(f"holds {len(names)} arrays ({some(names)}); save one, or name one 'disparity'.")
+        files.check_member("the archive", chosen[0], archive.getinfo(chosen[0]).file_size, regular=True)
+        with archive.open(chosen[0]) as member:
+            return _npy(member)
+
+
+def _pfm(file: IO[bytes]) -> Decoded:
+    header = re.match(rb"P([Ff])\s+(\d+)\s+(\d+)\s+(\S+)[ \t]*\r?\n", file.read(128))
+    if not header:
+        raise BokehError("its PFM header is damaged; replace it.")
+    width, height, channels = int(header[2]), int(header[3]), 3 if header[1] == b"F" else 1
+    _check_size(width, height)
+    file.seek(header.end())
+    samples = np.frombuffer(file.read(4 * width * height * channels), "<f4" if float(header[4]) < 0 else ">f4")
+    return Decoded(samples.reshape(height, width, channels)[::-1], "PFM")
+
+
+def _exr(file: IO[bytes]) -> Decoded:
+    exr = import_extra("OpenEXR", "exr", "reading EXR")
+    low, high = exr.File(file, header_only=True).header()["dataWindow"]
+    _check_size(int(high[0]) - int(low[0]) + 1, int(high[1]) - int(low[1]) + 1)
+    file.seek(0)
+    channels = exr.File(file, separate_channels=True).channels()
+    names = [name for name in "RGBA" if name in channels] if "R" in channels else list(channels)
+    if "R" not in channels and len(names) != 1:
+        raise BokehError(f"has channels {some(names)}; save one channel, or R, G and B.")
+    return Decoded(np.stack([channels[name].pixels for name in names], -1).astype(np.float32), "EXR")

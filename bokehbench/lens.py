@@ -1,0 +1,46 @@
+"""Lens settings, and the blur radius that they give (Peng et al. 2022, Eq. 1)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from bokehbench.errors import BokehError
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+MAX_RADIUS_PX = 512
+
+
+@dataclass(frozen=True)
+class Lens:
+    """A thin lens: blur radius in px = blur * |disparity - focus|. Light is colour ** gamma."""
+
+    blur: float
+    focus: float
+    gamma: float = 2.2
+
+    def __post_init__(self) -> None:
+        for name in ("blur", "focus", "gamma"):
+            object.__setattr__(self, name, float(getattr(self, name)))
+            if not math.isfinite(getattr(self, name)):
+                raise BokehError(f"{name} is {getattr(self, name)}; give a finite number.")
+        if self.blur < 0:
+            raise BokehError(f"blur is {self.blur:g}; give 0 or more.")
+        if not 0.1 <= self.gamma <= 8:
+            raise BokehError(f"gamma is {self.gamma:g}; give a value from 0.1 to 8 (photographs: 2.2).")
+
+    def radius_px(self, disparity: Tensor) -> Tensor:
+        """The blur radius at each disparity. Radii over the limit are refused."""
+        radius = self.blur * (disparity - self.focus).abs()
+        check_radius(float(radius.max()))
+        return radius
+
+
+def check_radius(radius_px: float) -> None:
+    if radius_px > MAX_RADIUS_PX:
+        raise BokehError(
+            f"the blur radius reaches {radius_px:.0f} px, over the limit of {MAX_RADIUS_PX} px; lower the blur."
+        )

@@ -1,0 +1,78 @@
+"""What a bokeh method is, and the checks on what goes into and comes out of one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
+
+from bokehbench.errors import BokehError
+from bokehbench.lens import Lens
+from bokehbench.records import Record
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Render = Callable[[Lens], "Tensor"]
+_RANGE_SLACK = 0.25  # networks overshoot a little, and are clipped; more than this is a wrong scale
+
+
+class Method(Protocol):
+    def prepare(self, image: Tensor, disparity: Tensor) -> Render:
+        """Do the per-scene work for an image [3, H, W] and its disparity [H, W]; return a renderer."""
+
+
+class Card(Record):
+    """What a leaderboard says about a method. Every field is optional."""
+
+    name: str = ""
+    version: str = ""
+    description: str = ""
+    paper: str = ""
+    code: str = ""
+    parameters: int | None = None
+    training_data: str = ""
+    weights: tuple[str, ...] = ()  # files whose content is part of the method's identity
+
+
+@dataclass(frozen=True)
+class FunctionMethod:
+    """A plain function (image, disparity, lens) -> image. Each call gets its own copy of the inputs."""
+
+    function: Callable[[Tensor, Tensor, Lens], Tensor]
+
+    def prepare(self, image: Tensor, disparity: Tensor) -> Render:
+        return lambda lens: self.function(image.clone(), disparity.clone(), lens)
+
+
+def check_inputs(image: Tensor, disparity: Tensor) -> None:
+    if image.ndim != 3 or image.shape[0] != 3 or disparity.shape != image.shape[1:]:
+        shapes = f"{list(image.shape)} and {list(disparity.shape)}"
+        raise BokehError(f"give an image [3, H, W] and a disparity map [H, W], not {shapes}.")
+    for name, values in (("image", image), ("disparity", disparity)):
+        low, high = float(values.min()), float(values.max())
+        if not (values.is_floating_point() and -1e-4 <= low <= high <= 1 + 1e-4):
+            raise BokehError(f"the {name} is {values.dtype} in {low:g}..{high:g}; give finite floats in 0..1.")
+
+
+def checked_output(output: Any, shape: tuple[int, ...]) -> Tensor:
+    """A method's output as a float32 image in 0..1, or what is wrong with it."""
+    import numpy as np
+    import torch
+
+    if isinstance(output, np.ndarray) and output.dtype.kind in "fiu":
+        output = torch.from_numpy(output.copy())
+    if not isinstance(output, torch.Tensor):
+        raise BokehError(f"returned {type(output).__name__}; return a float tensor [3, H, W] in 0..1.")
+    if tuple(output.shape) != tuple(shape):
+        hint = "; move the channels first" if output.shape[-1:] == (3,) else ""
+        raise BokehError(f"returned shape {list(output.shape)}, not {list(shape)}{hint}.")
+    if not output.is_floating_point():
+        raise BokehError(f"returned {output.dtype}; return floats in 0..1 (divide 0..255 by 255).")
+    output = output.detach().float()
+    low, high = float(output.min()), float(output.max())
+    if not np.isfinite([low, high]).all():
+        raise BokehError("returned NaN or infinity; look for a division by zero or a negative base.")
+    if low < -_RANGE_SLACK or high > 1 + _RANGE_SLACK:
+        raise BokehError(f"returned values in {low:.3g}..{high:.3g}; return 0..1 (divide 0..255 by 255).")
+    return output.clamp(0, 1)

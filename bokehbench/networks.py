@@ -1,0 +1,95 @@
+"""The weights format: safetensors with a versioned header. Checkpoints add the optimiser's state."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import safetensors.torch
+import torch
+from safetensors import SafetensorError, safe_open
+from torch import Tensor, nn
+
+from bokehbench import files
+from bokehbench.errors import BokehError, describe
+from bokehbench.records import Record, check_version
+
+FORMAT_VERSION = 1
+Network = TypeVar("Network", bound=nn.Module)
+
+
+class Header(Record):
+    network: str
+    preset: str
+    steps: int
+    training: dict[str, Any]  # command, data, hardware, seconds, validation score, loss log
+
+
+def save_weights(path: Path, header: Header, model: nn.Module, extra: dict[str, Tensor] | None = None) -> None:
+    tensors = {f"model.{name}": value for name, value in model.state_dict().items()} | (extra or {})
+    tensors = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
+    metadata = {"format_version": str(FORMAT_VERSION), "header": header.model_dump_json()}
+    files.write(path, safetensors.torch.save(tensors, metadata))
+
+
+def read_header(path: Path) -> Header:
+    if not path.is_file():
+        raise BokehError(f"{path}: no such weights file; `bokehbench train` makes one.")
+    try:
+        with safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+    except SafetensorError as error:
+        raise BokehError(f"{path}: not a safetensors file ({error}); give one from `bokehbench train`.") from error
+    version = metadata.get("format_version", "")
+    check_version(path, int(version) if version.isdigit() else None, FORMAT_VERSION)
+    return Header.model_validate_json(metadata["header"])
+
+
+def load_state(model: nn.Module, path: Path) -> dict[str, Tensor]:
+    """Fill every tensor of the model from the file, and return the file's other tensors."""
+    tensors = safetensors.torch.load_file(path)
+    state = {name[6:]: tensors.pop(name) for name in list(tensors) if name.startswith("model.")}
+    try:
+        model.load_state_dict(state)
+    except RuntimeError as error:
+        raise BokehError(f"{path}: does not fit its network ({describe(error)}).") from error
+    return tensors
+
+
+def load_network(path: Path, network: str, build: Callable[[str], Network]) -> Network:
+    """A trained network, ready to run. `build` makes it from the name of a preset."""
+    header = read_header(path)
+    if header.network != network:
+        raise BokehError(f"{path}: holds {header.network} weights, not {network}.")
+    if header.steps < 1:
+        raise BokehError(f"{path}: has had no training step; train it first.")
+    with torch.random.fork_rng(devices=[]):
+        model = build(header.preset)
+    load_state(model, path)
+    return channels_last(model).eval().requires_grad_(False)
+
+
+def channels_last(value: Any) -> Any:
+    """The memory layout in which convolutions are fastest, for a module or a batch."""
+    return value.to(memory_format=torch.channels_last)
+
+
+def conv_unit(inputs: int, outputs: int, size: int = 3, stride: int = 1, relu: bool = True) -> nn.Sequential:
+    """A zero-padded convolution without bias, BatchNorm and ReLU."""
+    convolution = nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False)
+    return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True) if relu else nn.Identity())
+
+
+def enlarge(batch: Tensor, model: Tensor) -> Tensor:
+    """Resize bilinearly to the height and width of `model`."""
+    return nn.functional.interpolate(batch, model.shape[-2:], mode="bilinear")
+
+
+def halve(batch: Tensor) -> Tensor:
+    """Area-averaged halving of [..., C, H, W]; an odd side keeps its last pixel."""
+    return nn.functional.avg_pool2d(batch, 2, ceil_mode=True)
+
+
+def pad_to_multiple(batch: Tensor, multiple: int, margin: int = 0) -> Tensor:
+    """Repeat the edge by `margin` all round, then at the bottom and right until both sides divide."""
+    bottom, right = (margin + -(side + 2 * margin) % multiple for side in batch.shape[-2:])
+    return nn.functional.pad(batch, (margin, right, margin, bottom), mode="replicate") if bottom or right else batch

@@ -1,0 +1,193 @@
+"""Explicit vectors for Numba kernels. LLVM lowers them to the CPU's own instructions.
+
+A vector takes +, -, * and / with another vector or a number. Loads and stores index the array's
+memory as if it were flat, and check no bounds: callers pad their arrays.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+Vec = Any  # a Vector, inside compiled code
+TILE_WIDTH, TILE_HEIGHT = 16, 8
+_INT = ir.IntType(32)
+
+kernel = njit(cache=True, nogil=True, error_model="numpy")
+# For hot loops that allocate nothing: it drops the atomic reference counting around inlined calls.
+bare_kernel = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+inlined = njit(inline="always", error_model="numpy")
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that starts on a cache line, so that no whole vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
+
+    @property
+    def llvm(self) -> Any:
+        return ir.VectorType(ir.FloatType() if self.dtype == types.float32 else ir.DoubleType(), self.lanes)
+
+
+@register_model(Vector)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+def _shuffle(builder: Any, a: Any, b: Any, lanes: Any) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT, len(lanes)), list(lanes)))
+
+
+def _convert(context: Any, builder: Any, value: Any, source: Any, target: Vector) -> Any:
+    """Change a vector's precision, or repeat a number in every lane."""
+    if source == target:
+        return value
+    if isinstance(source, Vector):
+        return (builder.fpext if target.dtype == types.float64 else builder.fptrunc)(value, target.llvm)
+    number = context.cast(builder, value, source, target.dtype)
+    first = builder.insert_element(ir.Constant(target.llvm, ir.Undefined), number, _INT(0))
+    return _shuffle(builder, first, first, [0] * target.lanes)
+
+
+def _pointer(context: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: int) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), Vector(array_type.dtype, lanes).llvm.as_pointer())
+
+
+@intrinsic(prefer_literal=True)
+def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """`lanes` neighbouring values; `lanes` is a compile-time constant."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.load(_pointer(context, builder, array, args[0], args[1], lanes.literal_value), align=4)
+
+    return Vector(array.dtype, lanes.literal_value)(array, types.intp, lanes), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        value = _convert(context, builder, args[2], vector, Vector(array.dtype, vector.lanes))
+        builder.store(value, _pointer(context, builder, array, args[0], args[1], vector.lanes), align=4)
+
+    return types.void(array, types.intp, vector), emit
+
+
+def _tile_rows(context: Any, builder: Any, array: Any, args: Any, rows: int = TILE_HEIGHT) -> list[Any]:
+    starts = [builder.add(args[1], builder.mul(args[2], args[2].type(row))) for row in range(rows)]
+    return [_pointer(context, builder, array, args[0], start, TILE_WIDTH) for start in starts]
+
+
+def _join(builder: Any, parts: list[Any]) -> Any:
+    while len(parts) > 1:
+        parts = [_shuffle(builder, a, b, range(2 * a.type.count)) for a, b in zip(parts[::2], parts[1::2])]
+    return parts[0]
+
+
+@intrinsic(prefer_literal=True)
+def load_tiles(_: Any, array: Any, index: Any, stride: Any, count: Any) -> Any:
+    """`count` tiles, each one row below the last and each one long vector. Shared rows are read once."""
+    tiles = types.UniTuple(Vector(array.dtype, TILE_WIDTH * TILE_HEIGHT), count.literal_value)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        pointers = _tile_rows(context, builder, array, args, TILE_HEIGHT + tiles.count - 1)
+        rows = [builder.load(pointer, align=4) for pointer in pointers]
+        joined = [_join(builder, rows[top : top + TILE_HEIGHT]) for top in range(tiles.count)]
+        return context.make_tuple(builder, tiles, joined)
+
+    return tiles(array, types.intp, types.intp, count), emit
+
+
+@inlined
+def load_tile(array: np.ndarray, index: int, stride: int) -> Vec:
+    return load_tiles(array, index, stride, 1)[0]
+
+
+@intrinsic
+def store_tile(_: Any, array: Any, index: Any, stride: Any, tile: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        for row, pointer in enumerate(_tile_rows(context, builder, array, args)):
+            lanes = range(row * TILE_WIDTH, (row + 1) * TILE_WIDTH)
+            builder.store(_shuffle(builder, args[3], args[3], lanes), pointer, align=4)
+
+    return types.void(array, types.intp, types.intp, tile), emit
+
+
+@intrinsic
+def like(_: Any, model: Any, value: Any) -> Any:
+    """`value`, a number or a vector, with the precision and length of `model`."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return _convert(context, builder, args[1], value, model)
+
+    return model(model, value), emit
+
+
+@intrinsic
+def lane(_: Any, vector: Any, index: Any) -> Any:
+    def emit(_context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.extract_element(*args)
+
+    return vector.dtype(vector, types.intp), emit
+
+
+@intrinsic
+def sqrt(_: Any, vector: Any) -> Any:
+    def emit(_context: Any, builder: Any, _: Any, args: Any) -> Any:
+        name = f"llvm.sqrt.v{vector.lanes}f{vector.dtype.bitwidth}"
+        signature = ir.FunctionType(vector.llvm, [vector.llvm])
+        return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+
+    return vector(vector), emit
+
+
+@intrinsic
+def any_above(_: Any, a: Any, b: Any) -> Any:
+    def emit(_context: Any, builder: Any, _: Any, args: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">", *args), ir.IntType(a.lanes))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(a, a), emit
+
+
+def _lanewise(operation: Callable[[Any, Any, Any], Any]) -> Any:
+    @intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        result = a if isinstance(a, Vector) else b
+
+        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            return operation(builder, *(_convert(context, builder, *pair, result) for pair in zip(args, (a, b))))
+
+        return result(a, b), emit
+
+    return apply
+
+
+def _arithmetic(instruction: str, *symbols: Any) -> None:
+    apply = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",)))
+    for symbol in symbols:
+        overload(symbol)(
+            lambda a, b: (lambda a, b: apply(a, b)) if isinstance(a, Vector) or isinstance(b, Vector) else None
+        )
+
+
+_arithmetic("fadd", operator.add, operator.iadd)
+_arithmetic("fsub", operator.sub, operator.isub)
+_arithmetic("fmul", operator.mul, operator.imul)
+_arithmetic("fdiv", operator.truediv)
+maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))

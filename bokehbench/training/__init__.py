@@ -1,0 +1,1 @@
+"""One training loop for every network in the project; docs/training.md."""

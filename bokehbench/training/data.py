@@ -1,0 +1,59 @@
+"""Batches as a pure function of (seed, step, rank), so that a resumed run sees what an unbroken one would."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from bokehbench.errors import BokehError
+from bokehbench.generator.assets import load_assets
+from bokehbench.generator.generate import SceneMaker, dataset_id
+from bokehbench.generator.recipes import Recipe
+from bokehbench.shards import Dataset, Sample
+from bokehbench.training.task import Task
+
+
+@dataclass(frozen=True)
+class Scenes:
+    get: Callable[[int], Sample]
+    count: int
+    description: str
+
+    @classmethod
+    def from_shards(cls, folder: Path) -> "Scenes":
+        dataset = Dataset(folder)
+        manifest = dataset.manifest
+        if manifest.split == "test":
+            raise BokehError(f"{folder} is a test set; train and validate on scenes of the train split.")
+        dataset.verify()
+        text = f"{len(dataset)} scenes of {manifest.name} ({manifest.split} split, id {manifest.dataset_id})"
+        return cls(dataset.__getitem__, len(dataset), text)
+
+    @classmethod
+    def on_the_fly(cls, recipe: Recipe, device: str) -> "Scenes":
+        assets = load_assets(recipe.assets, recipe.split)
+        text = f"{recipe.name} traced on the fly ({recipe.split} split, id {dataset_id(recipe, assets)})"
+        return cls(SceneMaker(recipe, assets, device), 10**6, text)
+
+
+@dataclass(frozen=True)
+class Batches(torch.utils.data.Dataset[Any]):
+    task: Task
+    scenes: Scenes
+    size: int
+    seed: int
+    rank: int = 0
+
+    def __getitem__(self, step: int) -> Any:
+        rng = np.random.default_rng([self.seed, step, self.rank])
+        with torch.no_grad():
+            return self.task.batch(lambda: self.scenes.get(int(rng.integers(self.scenes.count))), self.size, rng)
+
+
+def to_device(batch: Any, device: torch.device) -> Any:
+    if isinstance(batch, list | tuple):
+        return [to_device(part, device) for part in batch]
+    return batch.to(device) if isinstance(batch, torch.Tensor) else batch

@@ -1,0 +1,190 @@
+"""The training loop: validation, atomic checkpoints, resume, a time budget, mixed precision and DDP."""
+
+import math
+import os
+import time
+from dataclasses import dataclass, field, replace
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import torch
+from filelock import FileLock, Timeout
+from torch import Tensor, distributed, nn
+
+from bokehbench import files
+from bokehbench.devices import hardware, pick_device
+from bokehbench.errors import BokehError, log, nearest
+from bokehbench.generator.recipes import RECIPES
+from bokehbench.networks import Header, channels_last, load_state, read_header, save_weights
+from bokehbench.parallel import progress
+from bokehbench.training.data import Batches, Scenes, to_device
+from bokehbench.training.optimiser import Optimiser
+from bokehbench.training.report import write_report
+from bokehbench.training.task import Task
+
+_TASKS = {
+    "deepfocus": "baseline_tasks:DeepFocusTask",
+    "deeplens": "baseline_tasks:DeepLensTask",
+    "inpainter": "mpib_tasks:InpainterTask",
+    "mpi-net": "mpib_tasks:MpiNetTask",
+    "aup-net": "mpib_tasks:AupNetTask",
+}
+_CHECKPOINT_SECONDS = 60
+_LOG_ROWS, _VALIDATIONS = 100, 10
+
+
+@dataclass(frozen=True)
+class Run:
+    network: str
+    out: Path
+    preset: str = "compact"
+    data: Path | None = None
+    validation: Path | None = None
+    assets: str = "photos"
+    steps: int | None = None
+    batch: int | None = None
+    minutes: float = math.inf
+    seed: int = 0
+    device: str = "auto"
+    precision: str = "auto"
+    workers: int = 0
+    validation_batches: int = 24
+    weights: dict[str, Path] = field(default_factory=dict)
+
+
+class _Objective(nn.Module):
+    """The loss as a module's forward pass, which is what DDP synchronises."""
+
+    def __init__(self, task: Task, model: nn.Module, device: torch.device, bfloat16: bool) -> None:
+        super().__init__()
+        self.task, self.model, self.device, self.bfloat16 = task, model, device, bfloat16
+
+    def forward(self, batch: Any) -> tuple[Tensor, Tensor]:
+        with torch.autocast(self.device.type, torch.bfloat16, enabled=self.bfloat16 and self.training):
+            return self.task.loss(self.model, to_device(batch, self.device))
+
+    @torch.no_grad()
+    def validate(self, batches: list[Any]) -> float:
+        self.eval()
+        errors = torch.stack([self(batch)[1] for batch in batches])
+        self.train()
+        return round(float(-10 * errors.clamp(min=1e-10).log10().mean()), 3)
+
+
+def train(run: Run) -> Header:
+    """Train until the schedule or the time budget ends. A rerun goes on from the checkpoint in `run.out`."""
+    if run.network not in _TASKS:
+        raise BokehError(f"unknown network '{run.network}'; {nearest(run.network, _TASKS)}")
+    device = pick_device(run.device)
+    if int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        if device.type == "cuda":
+            device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+            torch.cuda.set_device(device)
+        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    lock = FileLock(run.out / ".lock", blocking=False)
+    try:
+        if not _rank():
+            files.claim(run.out, f"training {run.network}")
+            lock.acquire()
+        return _train(run, device)
+    except Timeout:
+        raise BokehError(f"another run is training in {run.out}; wait for it, or give another --out.") from None
+    finally:
+        lock.release()
+        if distributed.is_initialized():
+            distributed.destroy_process_group()
+
+
+def _rank() -> int:
+    return distributed.get_rank() if distributed.is_initialized() else 0
+
+
+def _uses_bfloat16(precision: str, device: torch.device) -> bool:
+    if precision != "auto":
+        return precision == "bfloat16"
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+
+
+def _scenes(run: Run, recipe_name: str, device: torch.device) -> tuple[Scenes, Scenes]:
+    recipe, tracer = RECIPES[recipe_name].changed(assets=run.assets), "cpu" if run.workers else str(device)
+    training = Scenes.from_shards(run.data) if run.data else Scenes.on_the_fly(recipe.changed(split="fit"), tracer)
+    if run.validation:
+        return training, Scenes.from_shards(run.validation)
+    return training, Scenes.on_the_fly(recipe.changed(split="validation", seed=recipe.seed + 1), tracer)
+
+
+def _train(run: Run, device: torch.device) -> Header:
+    module, _, name = _TASKS[run.network].partition(":")
+    task: Task = getattr(import_module(f"bokehbench.training.{module}"), name)(run.preset, run.weights)
+    schedule = task.schedules[run.preset]
+    schedule = replace(schedule, steps=run.steps or schedule.steps, batch=run.batch or schedule.batch)
+    training, validation = _scenes(run, schedule.recipe, device)
+    torch.manual_seed(run.seed)
+    model = channels_last(task.build().to(device))
+    optimiser, bfloat16 = Optimiser(model, schedule), _uses_bfloat16(run.precision, device)
+    ranks = distributed.get_world_size() if distributed.is_initialized() else 1
+    identity = {"data": training.description, "batch": schedule.batch * ranks, "seed": run.seed}
+    facts: dict[str, Any] = {"log": [], "seconds": 0.0, "cpu_seconds": 0.0}
+    checkpoint, first = run.out / "checkpoint.safetensors", 0
+    if checkpoint.exists():
+        saved = read_header(checkpoint)
+        if saved.preset != run.preset or any(saved.training[key] != value for key, value in identity.items()):
+            raise BokehError(f"{run.out} holds a run with another preset, data, batch or seed; give another --out.")
+        optimiser.restore(load_state(model, checkpoint))
+        facts, first = saved.training, saved.steps
+        log.info("going on from step %d", first)
+    source = f"--data {run.data.name}" if run.data else f"--assets {Path(run.assets).name}"
+    source += f" --validation {run.validation.name}" if run.validation else ""
+    facts |= identity | {
+        "command": f"bokehbench train {run.network} --preset {run.preset} {source} --steps {schedule.steps} "
+        f"--batch {schedule.batch} --seed {run.seed}",
+        "validation": validation.description,
+        "hardware": hardware(device) + f", {ranks} processes" * (ranks > 1),
+        "precision": "bfloat16" if bfloat16 else "float32",
+    }
+
+    objective = _Objective(task, model, device, bfloat16)
+    shared = nn.parallel.DistributedDataParallel(objective, find_unused_parameters=True) if ranks > 1 else objective
+    held_out = [Batches(task, validation, schedule.batch, 0)[n] for n in range(run.validation_batches * (not _rank()))]
+    batches = Batches(task, training, schedule.batch, run.seed, _rank())
+    steps = range(first, schedule.steps)
+    loader = torch.utils.data.DataLoader(batches, batch_size=None, sampler=steps, num_workers=run.workers)
+    started = saved_at = time.monotonic()
+    processor, losses, done = time.process_time(), [], first
+
+    def header() -> Header:
+        spent = {"seconds": time.monotonic() - started, "cpu_seconds": time.process_time() - processor}
+        totals = {key: round(facts[key] + value, 1) for key, value in spent.items()}
+        return Header(network=run.network, preset=run.preset, steps=done, training=facts | totals)
+
+    for batch in progress(iter(loader), len(steps), run.network):
+        loss, _ = shared(batch)
+        loss.backward()
+        losses.append(float(loss.detach()))
+        if not math.isfinite(losses[-1]):
+            raise BokehError(f"the loss is {losses[-1]} at step {done}; rerun with --precision float32.")
+        optimiser.step(done)
+        done += 1
+        late = torch.tensor(float(time.monotonic() - started > 60 * run.minutes), device=device)
+        if ranks > 1:
+            distributed.all_reduce(late)
+        last, every = bool(late) or done == schedule.steps, max(1, schedule.steps // _LOG_ROWS)
+        if not _rank() and (last or done % every == 0):
+            score = objective.validate(held_out) if last or done % (every * _LOG_ROWS // _VALIDATIONS) == 0 else None
+            facts["log"].append([done, round(sum(losses) / len(losses), 6), score])
+            losses.clear()
+            if score is not None:
+                log.info("step %d: loss %.5f, validation %.2f dB", *facts["log"][-1])
+        if not _rank() and (last or time.monotonic() - saved_at > _CHECKPOINT_SECONDS):
+            save_weights(checkpoint, header(), model, optimiser.state())
+            saved_at = time.monotonic()
+        if last:
+            break
+    final = header()
+    if not _rank():
+        save_weights(run.out / f"{run.network}.safetensors", final, model)
+        write_report(run.out, final, sum(p.numel() for p in model.parameters()), task.differences)
+    return final

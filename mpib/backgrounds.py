@@ -1,0 +1,60 @@
+"""The background inpainting module: one background image for each disparity level."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from bokehbench.images import resize
+from bokehbench.mpib.inpaint import Inpainter
+from bokehbench.mpib.occlusion import find_edges, level_cuts, occlusion_mask
+from bokehbench.mpib.surfaces import Surfaces, find_surfaces
+
+_SPARE = 0.08
+_MASK_SHORT_SIDE = 1024
+
+
+@dataclass(frozen=True)
+class Backgrounds:
+    images: list[Tensor]  # each [3, H, W], far level first
+    cuts: np.ndarray  # the disparities between the levels
+
+    def level(self, plane: int, planes: int) -> int:
+        return int(np.searchsorted(self.cuts, (plane + 0.5) / planes))
+
+
+def find_holes(surfaces: Surfaces, steps: int, levels: int) -> tuple[list[np.ndarray], np.ndarray]:
+    """The pixels that each level's background must replace, and the cuts between the levels."""
+    edges = find_edges(surfaces)
+    cuts = level_cuts(surfaces, edges, levels)
+    far_level, own_level = np.searchsorted(cuts, edges.far), np.searchsorted(cuts, surfaces.disparity)
+    holes = []
+    for level in range(len(cuts) + 1):
+        chosen = edges.mask & (far_level == level)
+        hole = occlusion_mask(surfaces.disparity, edges, chosen, steps)
+        if len(cuts) and chosen.any():  # a level is filled from the surfaces that its edges hide, and no others
+            foreign = (own_level != level) | (surfaces.disparity > np.quantile(edges.far[chosen], 0.95) + _SPARE)
+            hole |= ndimage.maximum_filter(foreign | ~surfaces.solid, 5)
+        holes.append(hole)
+    return holes, cuts
+
+
+def inpaint_backgrounds(image: Tensor, surfaces: Surfaces, blur: float, levels: int, inpaint: Inpainter) -> Backgrounds:
+    """Fill what nearer surfaces hide, as far in as a lens of this blur can see."""
+    height, width = surfaces.disparity.shape
+    scale = min(1.0, _MASK_SHORT_SIDE / min(height, width))
+    size = round(height * scale), round(width * scale)
+    if scale < 1:
+        surfaces = find_surfaces(resize(torch.from_numpy(surfaces.disparity)[None], size)[0].numpy())
+    holes, cuts = find_holes(surfaces, round(2 * blur * scale), levels)
+    small, images = resize(image, size), []
+    for hole in holes:
+        if hole.all() or not hole.any():
+            images.append(images[-1] if images else image)
+            continue
+        mask = torch.from_numpy(hole).to(image.device)
+        filled = resize(inpaint(small, mask), (height, width))
+        images.append(torch.where(resize(mask.float()[None], (height, width)) > 0, filled, image))
+    return Backgrounds(images, cuts)
