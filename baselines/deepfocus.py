@@ -89,7 +89,9 @@ def network_input(image: Tensor, disparity: Tensor, lens: Lens) -> Tensor:
 
 def log_loss(output: Tensor, truth: Tensor) -> Tensor:
     error = output - truth
-    value, across, down = ((e.abs().mean() + 1e-8).log10() for e in (error, error.diff(dim=-1), error.diff(dim=-2)))
+    value, across, down = (
+        (e.abs().mean() + 1e-8).log10() for e in (error, error.diff(dim=-1), error.diff(dim=-2))
+    )
     return value + (across + down) / 2
 
 

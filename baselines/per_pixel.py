@@ -31,7 +31,9 @@ def weighted_mean(light: Tensor, radius_px: Tensor, scatter: bool) -> Tensor:
     _, height, width = light.shape
     reach = math.ceil(float(radius_px.max()) + _RIM_PX) + 1
     padding = (reach, reach + 2 * _LANES, reach, reach)
-    source, radius = (functional.pad(t, padding, mode="replicate").contiguous().numpy() for t in (light, radius_px[None]))
+    source, radius = (
+        functional.pad(t, padding, mode="replicate").contiguous().numpy() for t in (light, radius_px[None])
+    )
     whole = np.floor(radius[0])
     radii = radius[0], whole, np.exp(-8 * (radius[0] - whole))
     bands = np.linspace(0, height, torch.get_num_threads() + 1).astype(int)
@@ -39,18 +41,27 @@ def weighted_mean(light: Tensor, radius_px: Tensor, scatter: bool) -> Tensor:
     if scatter:
         sums = np.zeros((height, 4, source.shape[2] + 2 * reach + 1), np.float32)
         steps = np.zeros(sums.shape)
-        thread_map(lambda rows: _scatter(source, radii, ring, rows, np.empty(_LANES, np.float32), sums, steps), jobs)
+        thread_map(
+            lambda rows: _scatter(source, radii, ring, rows, np.empty(_LANES, np.float32), sums, steps), jobs
+        )
         total = torch.from_numpy(sums[..., 2 * reach : 2 * reach + width])
         return (total[:, :3] / total[:, 3:]).permute(1, 0, 2).contiguous()
-    running, out = torch.from_numpy(source).double().cumsum_(2).numpy(), np.empty((3, height, width + _LANES), np.float32)
-    thread_map(lambda rows: _gather(source, running, radii, ring, rows, np.empty(_LANES, np.float32), out), jobs)
+    running, out = (
+        torch.from_numpy(source).double().cumsum_(2).numpy(),
+        np.empty((3, height, width + _LANES), np.float32),
+    )
+    thread_map(
+        lambda rows: _gather(source, running, radii, ring, rows, np.empty(_LANES, np.float32), out), jobs
+    )
     return torch.from_numpy(out[..., :width]).contiguous()
 
 
 def direct_mean(light: Tensor, radius_px: Tensor, scatter: bool) -> Tensor:
     """The same sum, offset by offset, on any device."""
     reach, (height, width) = int(radius_px.max()) + 1, radius_px.shape
-    padded = functional.pad(torch.cat([light, torch.ones_like(light[:1]), radius_px[None]]), (reach,) * 4, "replicate")
+    padded = functional.pad(
+        torch.cat([light, torch.ones_like(light[:1]), radius_px[None]]), (reach,) * 4, "replicate"
+    )
     total = light.new_zeros(4, height, width)
     for dy, dx in product(range(-reach, reach + 1), repeat=2):
         shifted = padded[:, reach + dy : reach + dy + height, reach + dx : reach + dx + width]
@@ -100,7 +111,13 @@ def _half_width(inner: int, dy: int) -> int:
 
 @bare_kernel
 def _gather(
-    source: np.ndarray, running: np.ndarray, radii: tuple, ring: tuple, rows: tuple, lanes: np.ndarray, out: np.ndarray
+    source: np.ndarray,
+    running: np.ndarray,
+    radii: tuple,
+    ring: tuple,
+    rows: tuple,
+    lanes: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     starts, offsets, factors = ring
     reach, stride, size = len(starts) - 1, source.shape[2], source.shape[1] * source.shape[2]
@@ -112,7 +129,10 @@ def _gather(
             for shell in range(inner, outer):
                 falloff = _falloff(radii, y, x, shell, lanes)
                 for tap in range(starts[shell], starts[shell + 1]):
-                    weight, at = _weight(falloff, whole, factors, tap), here + offsets[tap, 0] * stride + offsets[tap, 1]
+                    weight, at = (
+                        _weight(falloff, whole, factors, tap),
+                        here + offsets[tap, 0] * stride + offsets[tap, 1],
+                    )
                     red += load(source, at, _LANES) * weight
                     green += load(source, at + size, _LANES) * weight
                     blue += load(source, at + 2 * size, _LANES) * weight
@@ -128,11 +148,22 @@ def _gather(
 
 @bare_kernel
 def _scatter(
-    source: np.ndarray, radii: tuple, ring: tuple, rows: tuple, lanes: np.ndarray, sums: np.ndarray, steps: np.ndarray
+    source: np.ndarray,
+    radii: tuple,
+    ring: tuple,
+    rows: tuple,
+    lanes: np.ndarray,
+    sums: np.ndarray,
+    steps: np.ndarray,
 ) -> None:
     """Add every source's share to the output rows [rows[0], rows[1]) of `sums`, [H, 4, padded W]."""
     starts, offsets, factors = ring
-    reach, stride, size, line = len(starts) - 1, source.shape[2], source.shape[1] * source.shape[2], sums.shape[2]
+    reach, stride, size, line = (
+        len(starts) - 1,
+        source.shape[2],
+        source.shape[1] * source.shape[2],
+        sums.shape[2],
+    )
     for y in range(rows[0], rows[1] + 2 * reach):
         for x in range(0, stride - _LANES, _LANES):
             here, (inner, outer) = y * stride + x, _shells(radii[0], y, x)

@@ -6,7 +6,7 @@ import os
 import re
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path, PurePath
 from typing import BinaryIO
@@ -65,20 +65,22 @@ def is_clutter(relative: PurePath) -> bool:
     return any(part.startswith(".") or part.lower() in _CLUTTER for part in relative.parts)
 
 
-def refuse_foreign(folder: Path, what: str) -> None:
+def refuse_foreign(folder: Path, what: str, patterns: Sequence[str] = ("*",)) -> None:
     """Refuse to start writing in a folder that already holds something."""
     if folder.exists() and not folder.is_dir():
         raise BokehError(f"{folder} is a file; give a folder for {what}.")
-    names = sorted(path.name for path in folder.glob("*") if not is_clutter(PurePath(path.name)))
+    names = sorted(
+        p.name for pattern in patterns for p in folder.glob(pattern) if not is_clutter(PurePath(p.name))
+    )
     if names:
         raise BokehError(f"{folder} holds other files ({some(names, 3)}); give an empty folder for {what}.")
 
 
-def claim(folder: Path, what: str) -> None:
-    """Mark an empty folder as holding `what`, so that only a rerun of the same job may write there."""
+def claim(folder: Path, what: str, patterns: Sequence[str] = ("*",)) -> None:
+    """Mark a folder as holding `what`, so that only a rerun of the same job may replace files there."""
     marker = folder / ".bokehbench"
     if not (marker.is_file() and marker.read_text(encoding="utf-8") == what):
-        refuse_foreign(folder, what)
+        refuse_foreign(folder, what, ("*",) if marker.exists() else patterns)
         write(marker, what)
 
 

@@ -45,6 +45,11 @@ class FunctionMethod:
         return lambda lens: self.function(image.clone(), disparity.clone(), lens)
 
 
+class Identity:
+    def prepare(self, image: Tensor, disparity: Tensor) -> Render:
+        return lambda lens: image.clone()
+
+
 def check_inputs(image: Tensor, disparity: Tensor) -> None:
     if image.ndim != 3 or image.shape[0] != 3 or disparity.shape != image.shape[1:]:
         shapes = f"{list(image.shape)} and {list(disparity.shape)}"
@@ -52,7 +57,9 @@ def check_inputs(image: Tensor, disparity: Tensor) -> None:
     for name, values in (("image", image), ("disparity", disparity)):
         low, high = float(values.min()), float(values.max())
         if not (values.is_floating_point() and -1e-4 <= low <= high <= 1 + 1e-4):
-            raise BokehError(f"the {name} is {values.dtype} in {low:g}..{high:g}; give finite floats in 0..1.")
+            raise BokehError(
+                f"the {name} is {values.dtype} in {low:g}..{high:g}; give finite floats in 0..1."
+            )
 
 
 def checked_output(output: Any, shape: tuple[int, ...]) -> Tensor:

@@ -1,5 +1,7 @@
 """The weights format: safetensors with a versioned header. Checkpoints add the optimiser's state."""
 
+import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -24,7 +26,9 @@ class Header(Record):
     training: dict[str, Any]  # command, data, hardware, seconds, validation score, loss log
 
 
-def save_weights(path: Path, header: Header, model: nn.Module, extra: dict[str, Tensor] | None = None) -> None:
+def save_weights(
+    path: Path, header: Header, model: nn.Module, extra: dict[str, Tensor] | None = None
+) -> None:
     tensors = {f"model.{name}": value for name, value in model.state_dict().items()} | (extra or {})
     tensors = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
     metadata = {"format_version": str(FORMAT_VERSION), "header": header.model_dump_json()}
@@ -38,10 +42,18 @@ def read_header(path: Path) -> Header:
         with safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
     except SafetensorError as error:
-        raise BokehError(f"{path}: not a safetensors file ({error}); give one from `bokehbench train`.") from error
+        raise BokehError(
+            f"{path}: not a safetensors file ({error}); give one from `bokehbench train`."
+        ) from error
     version = metadata.get("format_version", "")
     check_version(path, int(version) if version.isdigit() else None, FORMAT_VERSION)
     return Header.model_validate_json(metadata["header"])
+
+
+def count_parameters(path: Path) -> int:
+    with safe_open(path, "pt") as file:
+        names = filter(re.compile(r"model\..*(weight|bias|scale|shift)$").match, file.keys())
+        return sum(math.prod(file.get_slice(name).get_shape()) for name in names)
 
 
 def load_state(model: nn.Module, path: Path) -> dict[str, Tensor]:
@@ -76,7 +88,9 @@ def channels_last(value: Any) -> Any:
 def conv_unit(inputs: int, outputs: int, size: int = 3, stride: int = 1, relu: bool = True) -> nn.Sequential:
     """A zero-padded convolution without bias, BatchNorm and ReLU."""
     convolution = nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False)
-    return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True) if relu else nn.Identity())
+    return nn.Sequential(
+        convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True) if relu else nn.Identity()
+    )
 
 
 def enlarge(batch: Tensor, model: Tensor) -> Tensor:
@@ -92,4 +106,8 @@ def halve(batch: Tensor) -> Tensor:
 def pad_to_multiple(batch: Tensor, multiple: int, margin: int = 0) -> Tensor:
     """Repeat the edge by `margin` all round, then at the bottom and right until both sides divide."""
     bottom, right = (margin + -(side + 2 * margin) % multiple for side in batch.shape[-2:])
-    return nn.functional.pad(batch, (margin, right, margin, bottom), mode="replicate") if bottom or right else batch
+    return (
+        nn.functional.pad(batch, (margin, right, margin, bottom), mode="replicate")
+        if bottom or right
+        else batch
+    )

@@ -1,1 +1,218 @@
-def get_method(): ...
+"""Finding a method by name: a built-in one, an installed entry point, `module:attr` or `file.py:attr`."""
+
+from __future__ import annotations
+
+import os
+import sys
+import types
+from collections.abc import Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import reduce
+from importlib import import_module, metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bokehbench import files
+from bokehbench.catalogue import BUILTINS, shipped_weights
+from bokehbench.errors import BokehError, describe, nearest
+from bokehbench.lens import Lens
+from bokehbench.method import Card, FunctionMethod, Method, Render, check_inputs
+
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from torch import Tensor
+
+ENTRY_POINTS = "bokehbench.methods"
+_SWITCH = {"true": True, "on": True, "1": True, "false": False, "off": False, "0": False}
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """A method, and what tells it from any other."""
+
+    name: str
+    method: Method
+    card: Card
+    builtin: bool = False
+    weights: dict[str, Path] = field(default_factory=dict)
+    module: types.ModuleType | None = None  # that holds a user's code
+
+
+def get_method(name: str, *, weights: str | Path | Sequence[str | Path] = (), **options: Any) -> Method:
+    """The method of this name. Built-in ones take their options here, or as in "mpib,planes=16"."""
+    paths = [Path(weights)] if isinstance(weights, str | Path) else [Path(path) for path in weights]
+    text = ",".join([name, *(f"{key}={value}" for key, value in options.items())])
+    check_weights_are_used(paths, [text])
+    return load(text, paths).method
+
+
+def installed() -> dict[str, str]:
+    """The target of each entry point."""
+    return {point.name: f"{point.module}:{point.attr}" for point in metadata.entry_points(group=ENTRY_POINTS)}
+
+
+def load(text: str, weights: Sequence[Path] = ()) -> Loaded:
+    """Of `weights`, a built-in method takes the files that hold one of its networks."""
+    name = text.partition(",")[0]
+    if name in BUILTINS:
+        return _builtin(text, weights)
+    if name == "oracle":
+        raise BokehError("oracle needs a scene's true layers, so only `bokehbench score` can run it.")
+    if ":" in text:
+        return _from_code(text)
+    if text in installed():
+        return _from_code(installed()[text], text)
+    if text.endswith(".py"):
+        raise BokehError(f"{text}: name the function or class too, as in {text}:render.")
+    raise BokehError(f"unknown method '{text}'; {nearest(name, [*BUILTINS, 'oracle', *installed()])}")
+
+
+def network_in(path: Path) -> str:
+    """Which network a weights file holds. LaMa's exports have no header of ours."""
+    from bokehbench.networks import read_header
+
+    exported = path.suffix.lower() in (".onnx", ".pt", ".jit", ".ts")
+    return "inpainter" if exported and path.is_file() else read_header(path).network
+
+
+def check_weights_are_used(weights: Sequence[Path], texts: Sequence[str]) -> None:
+    names = {text.partition(",")[0] for text in texts} & BUILTINS.keys()
+    free = {network for name in names for network in BUILTINS[name].networks}
+    for path in weights:
+        network = network_in(path)
+        if network not in free:
+            raise BokehError(
+                f"{path}: holds {network} weights, which are given twice or fit no method named here."
+            )
+        free.remove(network)
+
+
+def _builtin(text: str, weights: Sequence[Path]) -> Loaded:
+    name, *settings = text.split(",")
+    spec, own = BUILTINS[name], {network_in(path): path for path in weights}
+    own = {network: path for network, path in own.items() if network in spec.networks}
+    options = spec.options | ({"inpainter": "network"} if "inpainter" in own else {})
+    for key, _, value in (setting.partition("=") for setting in settings):
+        if key not in options:
+            raise BokehError(
+                f"{name} has no option '{key}'" + (f"; {nearest(key, options)}" if options else ".")
+            )
+        kind = type(spec.options[key])
+        try:
+            options[key] = _SWITCH[value.lower()] if kind is bool else kind(value)
+        except (KeyError, ValueError):
+            raise BokehError(
+                f"{name}: cannot read {key}={value}; the default is {spec.options[key]}."
+            ) from None
+    unused = {"inpainter"} if options.get("inpainter") == "classical" else set()
+    unused |= {"mpi-net", "aup-net"} if options.get("analytic") else set()
+    for network in sorted(own.keys() & unused):
+        raise BokehError(f"{own[network]}: {text} does not run {network}; drop the option or the file.")
+    paths = {
+        network: own.get(network, shipped_weights(network))
+        for network in spec.networks
+        if network not in unused
+    }
+    module, _, attribute = spec.target.partition(":")
+    method = getattr(import_module(module), attribute)(*[paths] * bool(spec.networks), **options)
+    changes = [f"{key}={str(value).lower()}" for key, value in options.items() if value != spec.options[key]]
+    changes += [f"{network}={files.sha256(path)[:8]}" for network, path in sorted(own.items())]
+    update: dict[str, Any] = {"parameters": _parameters(paths) or None}
+    if "analytic" in options and not paths:
+        update |= {"description": f"{name} with analytic planes: no network runs.", "training_data": ""}
+    if own:
+        update |= {
+            "description": f"{name}, re-implemented, with the user's own weights.",
+            "training_data": "",
+        }
+    return Loaded(
+        ",".join([name, *changes]), _Guarded(method), spec.card.model_copy(update=update), True, paths
+    )
+
+
+def _parameters(paths: dict[str, Path]) -> int:
+    from bokehbench.networks import count_parameters
+
+    ours = [path for path in paths.values() if path.suffix.lower() == ".safetensors"]
+    return sum(map(count_parameters, ours)) if len(ours) == len(paths) else 0
+
+
+@dataclass(frozen=True)
+class _Guarded:
+    """What every built-in method shares: checked inputs, no gradients, and the input back when nothing is blurred."""
+
+    method: Method
+
+    def prepare(self, image: Tensor, disparity: Tensor) -> Render:
+        import torch
+
+        check_inputs(image, disparity)
+        image = image.detach().float().clamp(0, 1).contiguous()
+        disparity = disparity.detach().to(image).clamp(0, 1).contiguous()
+        extremes = torch.stack(disparity.aminmax())
+        with torch.no_grad():
+            inner = self.method.prepare(image, disparity)
+
+        @torch.no_grad()
+        def render(lens: Lens) -> Tensor:
+            return inner(lens) if lens.radius_px(extremes).max() > 1e-4 else image.clone()
+
+        return render
+
+
+@contextmanager
+def _users_code(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        raise BokehError(f"{what}: cannot be loaded ({describe(error)}).") from error
+
+
+def _from_code(target: str, name: str = "") -> Loaded:
+    where, _, attribute = target.rpartition(":")
+    with _users_code(target):
+        module = _run_file(Path(where)) if where.endswith(".py") else _import(where)
+        found = reduce(getattr, attribute.split("."), module)
+    return from_object(
+        found, name or f"{Path(where).stem if where.endswith('.py') else where}:{attribute}", module
+    )
+
+
+def from_object(found: Any, name: str, module: types.ModuleType | None) -> Loaded:
+    """A class (made without arguments), an object with `prepare`, or a function."""
+    with _users_code(name):
+        found = found() if isinstance(found, type) else found
+    if not (hasattr(found, "prepare") or callable(found)):
+        raise BokehError(
+            f"{name}: is neither a function (image, disparity, lens) nor an object with `prepare`."
+        )
+    card = getattr(found, "card", Card())
+    card = Card.parse(card, f"the card of {name}") if isinstance(card, dict) else card
+    if not isinstance(card, Card):
+        raise BokehError(f"{name}: its `card` is a {type(card).__name__}; make it a bokehbench.Card.")
+    folder = Path(getattr(module, "__file__", None) or "here").absolute().parent
+    method = found if hasattr(found, "prepare") else FunctionMethod(found)
+    return Loaded(
+        card.name or name, method, card, False, {path: folder / path for path in card.weights}, module
+    )
+
+
+def _import(name: str) -> types.ModuleType:
+    if os.getcwd() not in sys.path:  # as `python -m` would have it
+        sys.path.insert(0, os.getcwd())
+    return import_module(name)
+
+
+def _run_file(path: Path) -> types.ModuleType:
+    """Run the file as it is now, never from cached bytecode, with its neighbours importable."""
+    path = path.resolve()
+    code = compile(path.read_bytes(), path, "exec", dont_inherit=True)
+    if str(path.parent) not in sys.path:
+        sys.path.insert(0, str(path.parent))
+    module = types.ModuleType(f"_bokehbench_method_{files.digest(str(path))}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    exec(code, module.__dict__)
+    return module

@@ -67,7 +67,9 @@ class Sample:
     def _decode(self, name: str) -> Tensor:
         if name not in self._members:
             raise BokehError(f"scene {self.key} has no {name}; build the dataset again.")
-        return images.from_array(images.decode(images.Member(f"{self.key}.{name}", self._members[name])).samples)
+        return images.from_array(
+            images.decode(images.Member(f"{self.key}.{name}", self._members[name])).samples
+        )
 
     @cached_property
     def meta(self) -> Meta:
@@ -164,9 +166,9 @@ class Dataset(torch.utils.data.Dataset[Sample]):
             raise BokehError(f"{self.folder} has {len(self)} scenes; give --scenes from 1 to {len(self)}.")
         return scenes or len(self)
 
-    def verify(self) -> None:
-        """Check that every scene is there, whole and unaltered."""
-        for index in range(len(self)):
+    def verify(self, scenes: Iterable[int] | None = None) -> None:
+        """Check that these scenes, or all, are there, whole and unaltered."""
+        for index in range(len(self)) if scenes is None else scenes:
             self._index(self._shard_of(index))
 
     def _broken(self, problem: str) -> BokehError:

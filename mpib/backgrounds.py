@@ -13,6 +13,7 @@ from bokehbench.mpib.occlusion import find_edges, level_cuts, occlusion_mask
 from bokehbench.mpib.surfaces import Surfaces, find_surfaces
 
 _SPARE = 0.08
+_NEARBY_PX = 13
 _MASK_SHORT_SIDE = 1024
 
 
@@ -24,8 +25,17 @@ class Backgrounds:
     def level(self, plane: int, planes: int) -> int:
         return int(np.searchsorted(self.cuts, (plane + 0.5) / planes))
 
+    def behind(self, surfaces: Surfaces) -> Tensor:
+        """At each pixel, the background of the farthest surface nearby."""
+        result = self.images[0]
+        if len(self.cuts):
+            far = torch.from_numpy(ndimage.minimum_filter(surfaces.far, _NEARBY_PX)).to(result.device)
+            for cut, image in zip(self.cuts, self.images[1:]):
+                result = torch.where(far > cut, image, result)
+        return result
 
-def find_holes(surfaces: Surfaces, steps: int, levels: int) -> tuple[list[np.ndarray], np.ndarray]:
+
+def find_holes(surfaces: Surfaces, blur: float, levels: int) -> tuple[list[np.ndarray], np.ndarray]:
     """The pixels that each level's background must replace, and the cuts between the levels."""
     edges = find_edges(surfaces)
     cuts = level_cuts(surfaces, edges, levels)
@@ -33,22 +43,28 @@ def find_holes(surfaces: Surfaces, steps: int, levels: int) -> tuple[list[np.nda
     holes = []
     for level in range(len(cuts) + 1):
         chosen = edges.mask & (far_level == level)
-        hole = occlusion_mask(surfaces.disparity, edges, chosen, steps)
-        if len(cuts) and chosen.any():  # a level is filled from the surfaces that its edges hide, and no others
-            foreign = (own_level != level) | (surfaces.disparity > np.quantile(edges.far[chosen], 0.95) + _SPARE)
+        hole = occlusion_mask(surfaces.disparity, edges, chosen, blur)
+        if (
+            len(cuts) and chosen.any()
+        ):  # a level is filled from the surfaces that its edges hide, and no others
+            foreign = (own_level != level) | (
+                surfaces.disparity > np.quantile(edges.far[chosen], 0.95) + _SPARE
+            )
             hole |= ndimage.maximum_filter(foreign | ~surfaces.solid, 5)
         holes.append(hole)
     return holes, cuts
 
 
-def inpaint_backgrounds(image: Tensor, surfaces: Surfaces, blur: float, levels: int, inpaint: Inpainter) -> Backgrounds:
+def inpaint_backgrounds(
+    image: Tensor, surfaces: Surfaces, blur: float, levels: int, inpaint: Inpainter
+) -> Backgrounds:
     """Fill what nearer surfaces hide, as far in as a lens of this blur can see."""
     height, width = surfaces.disparity.shape
     scale = min(1.0, _MASK_SHORT_SIDE / min(height, width))
     size = round(height * scale), round(width * scale)
     if scale < 1:
         surfaces = find_surfaces(resize(torch.from_numpy(surfaces.disparity)[None], size)[0].numpy())
-    holes, cuts = find_holes(surfaces, round(2 * blur * scale), levels)
+    holes, cuts = find_holes(surfaces, blur * scale, levels)
     small, images = resize(image, size), []
     for hole in holes:
         if hole.all() or not hole.any():

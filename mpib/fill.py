@@ -11,7 +11,9 @@ def push_pull(values: Tensor, known: Tensor) -> Tensor:
     """Keep `values` [B, C, H, W] where `known` [B, 1, H, W] is 1, and fill the rest from nearby, coarse to fine."""
     pyramid = [torch.cat([values * known, known], 1)]
     while max(pyramid[-1].shape[-2:]) > 1:
-        padded = functional.pad(pyramid[-1], (1, 1 + pyramid[-1].shape[-1] % 2, 1, 1 + pyramid[-1].shape[-2] % 2), "replicate")
+        padded = functional.pad(
+            pyramid[-1], (1, 1 + pyramid[-1].shape[-1] % 2, 1, 1 + pyramid[-1].shape[-2] % 2), "replicate"
+        )
         pyramid.append(functional.avg_pool2d(padded, 4, 2))
     filled = pyramid[-1][:, :-1] / pyramid[-1][:, -1:].clamp(min=1e-9)
     for level in pyramid[-2::-1]:

@@ -34,7 +34,10 @@ class _FourierConvolution(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.local = width // 4
-        self.to_local, self.to_global = _mirrored(width, self.local), _mirrored(self.local, width - self.local)
+        self.to_local, self.to_global = (
+            _mirrored(width, self.local),
+            _mirrored(self.local, width - self.local),
+        )
         self.spectral, self.norm = _Spectral(width - self.local), _norm(width)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -55,9 +58,12 @@ class Lama(nn.Module):
         self.up = nn.Sequential()
         for n in (1, 2, 4):
             self.down.extend([_mirrored(n * width, 2 * n * width, stride=2), _norm(2 * n * width)])
-            self.up.extend([nn.ConvTranspose2d(8 // n * width, 4 // n * width, 3, 2, 1, 1), _norm(4 // n * width)])
+            self.up.extend(
+                [nn.ConvTranspose2d(8 // n * width, 4 // n * width, 3, 2, 1, 1), _norm(4 // n * width)]
+            )
         self.blocks = nn.ModuleList(
-            nn.Sequential(_FourierConvolution(8 * width), _FourierConvolution(8 * width)) for _ in range(blocks)
+            nn.Sequential(_FourierConvolution(8 * width), _FourierConvolution(8 * width))
+            for _ in range(blocks)
         )
         self.head = _mirrored(width, 3, 7, bias=True)
         if corrects:

@@ -14,7 +14,6 @@ _LEAST_SHARE = 1e-4
 _SIGMA = 1.4  # of a 7 x 7 Gaussian
 _LEAST_RISE = 0.03  # growth ends where the disparity is back down at the edge's far side
 _BINS = 32
-K = 0.0
 
 
 @dataclass(frozen=True)
@@ -34,29 +33,36 @@ def find_edges(surfaces: Surfaces) -> Edges:
     keep = np.bincount(labels.ravel()) >= _LEAST_SHARE * smooth.size
     keep[0] = False
     mask = keep[labels]
-    return Edges(mask, mask * gradient / (np.hypot(*gradient) + 1e-12), ndimage.minimum_filter(surfaces.far, 7))
+    return Edges(
+        mask, mask * gradient / (np.hypot(*gradient) + 1e-12), ndimage.minimum_filter(surfaces.far, 7)
+    )
 
 
-def occlusion_mask(disparity: np.ndarray, edges: Edges, chosen: np.ndarray, steps: int) -> np.ndarray:
-    """Grow the `chosen` edge pixels by `steps` px toward larger disparity (Eq. 5), then dilate 5 x 5."""
-    grown = _grow(disparity, chosen.copy(), edges.normals.copy(), edges.far.copy(), steps, K)
+def occlusion_mask(disparity: np.ndarray, edges: Edges, chosen: np.ndarray, blur: float) -> np.ndarray:
+    """Grow the `chosen` edge pixels toward larger disparity (Eq. 5), then dilate 5 x 5.
+
+    A lens sees blur * (near - far) px behind an edge, so the mask grows no farther than that.
+    """
+    grown = _grow(disparity, chosen.copy(), edges.normals.copy(), edges.far.copy(), float(blur))
     return ndimage.maximum_filter(grown, 5)
 
 
 @kernel
-def _grow(disparity: np.ndarray, mask: np.ndarray, normals: np.ndarray, far: np.ndarray, steps: int, k: float) -> np.ndarray:
+def _grow(
+    disparity: np.ndarray, mask: np.ndarray, normals: np.ndarray, far: np.ndarray, blur: float
+) -> np.ndarray:
     """Splat each normal along itself. Only the newest ring can reach a pixel outside the mask, so only it moves."""
     height, width = mask.shape
     ring = [(y, x) for y in range(height) for x in range(width) if mask[y, x]]
     sums = np.zeros((height, width, 4), np.float32)  # weight, and the weighted normal and far disparity
-    for step in range(steps):
-        reached = []
+    for step in range(round(blur)):
+        reached, rise = [], max(_LEAST_RISE, step / blur)
         for y, x in ring:
             ny, nx = normals[0, y, x], normals[1, y, x]
             for v in range(max(y - 1, 0), min(y + 2, height)):
                 for u in range(max(x - 1, 0), min(x + 2, width)):
                     weight = max(0.0, 1 - abs(y + ny - v)) * max(0.0, 1 - abs(x + nx - u))
-                    if weight > 1e-3 and not mask[v, u] and disparity[v, u] > far[y, x] + max(_LEAST_RISE, k * step / steps):
+                    if weight > 1e-3 and not mask[v, u] and disparity[v, u] > far[y, x] + rise:
                         if sums[v, u, 0] == 0:
                             reached.append((v, u))
                         for index, value in enumerate((np.float32(1), ny, nx, far[y, x])):

@@ -1,7 +1,7 @@
 """The one place where pictures and disparity maps are read and written."""
 
 from bokehbench.images.colour import UnusableCutout, read_cutout, read_photo, read_pixels
-from bokehbench.images.decode import Member, decode, is_picture
+from bokehbench.images.decode import Member, decode, has_picture_suffix, is_picture
 from bokehbench.images.disparity import fit_disparity, read_disparity
 from bokehbench.images.encode import from_array, npy_bytes, png_bytes, quantise, resize, save_image, to_array
 
@@ -11,6 +11,7 @@ __all__ = [
     "decode",
     "fit_disparity",
     "from_array",
+    "has_picture_suffix",
     "is_picture",
     "npy_bytes",
     "png_bytes",

@@ -45,7 +45,9 @@ def _put(scratch: np.ndarray, row: int, value: Vec) -> None:
 
 @inlined
 def _defocus(plane: np.ndarray, y: int, x: int) -> Vec:
-    return _get(_LANE_X, 0) * plane[1] + _get(_LANE_Y, 0) * plane[2] + (plane[0] + plane[1] * x + plane[2] * y)
+    return (
+        _get(_LANE_X, 0) * plane[1] + _get(_LANE_Y, 0) * plane[2] + (plane[0] + plane[1] * x + plane[2] * y)
+    )
 
 
 @inlined
@@ -62,7 +64,12 @@ def _splat(grid: np.ndarray, kx: float, ky: float, centre: float, spacing: float
         left, top = math.floor(kx * defocus), math.floor(ky * defocus)
         fx, fy = np.float32(kx * defocus - left), np.float32(ky * defocus - top)
         gx, gy = np.float32(1) - fx, np.float32(1) - fy
-        x, y, one, k = np.uint64(left + len(grid) // 2), np.uint64(top + len(grid) // 2), np.uint64(1), np.uint64(knot)
+        x, y, one, k = (
+            np.uint64(left + len(grid) // 2),
+            np.uint64(top + len(grid) // 2),
+            np.uint64(1),
+            np.uint64(knot),
+        )
         grid[x, y, k] += gx * gy
         grid[x, y + one, k] += gx * fy
         grid[x + one, y, k] += fx * gy
@@ -229,10 +236,15 @@ def _trace_tile(layers: tuple, y: int, x: int, seen: np.ndarray, blend: bool, wo
                     value = _bilinear(texels, start + channel * size, stride, kx * far - left, ky * far - top)
                     _deposit(scratch, channel, value, first)
             else:
-                fx, fy = _get(scratch, _DEFOCUS + layer) * kx - left, _get(scratch, _DEFOCUS + layer) * ky - top
+                fx, fy = (
+                    _get(scratch, _DEFOCUS + layer) * kx - left,
+                    _get(scratch, _DEFOCUS + layer) * ky - top,
+                )
                 if rows == 2 and columns == 2:
                     for channel in range(channels):
-                        _deposit(scratch, channel, _bilinear(texels, start + channel * size, stride, fx, fy), first)
+                        _deposit(
+                            scratch, channel, _bilinear(texels, start + channel * size, stride, fx, fy), first
+                        )
                 else:  # the offset crosses a texel inside the tile
                     for channel in range(channels):
                         _put(scratch, _HIT + channel, zero)
@@ -240,7 +252,9 @@ def _trace_tile(layers: tuple, y: int, x: int, seen: np.ndarray, blend: bool, wo
                         for column in range(columns):
                             weight = _tent(fx - column) * _tent(fy - row)
                             for channel in range(channels):
-                                texel = load_tile(texels, start + channel * size + row * stride + column, stride)
+                                texel = load_tile(
+                                    texels, start + channel * size + row * stride + column, stride
+                                )
                                 _put(scratch, _HIT + channel, _get(scratch, _HIT + channel) + texel * weight)
                     for channel in range(channels):
                         _deposit(scratch, channel, _get(scratch, _HIT + channel), first)
@@ -253,16 +267,24 @@ def _trace_tile(layers: tuple, y: int, x: int, seen: np.ndarray, blend: bool, wo
         if reach >= 0:
             blocks = _collect(grids[layer], reach, stride, offsets, weights)
             if near > far:
-                _put(scratch, _THROUGH, (_get(scratch, _DEFOCUS + layer) - (near + far) / 2) * (2 / (near - far)))
+                _put(
+                    scratch,
+                    _THROUGH,
+                    (_get(scratch, _DEFOCUS + layer) - (near + far) / 2) * (2 / (near - far)),
+                )
             for channel in range(3):
                 start = (4 * layer + channel) * size + (y + pad) * stride + x + pad
                 limit = tolerance if near > far else 0.0
-                sound = sound and _convolve(texels, start, offsets[:blocks], weights, limit, scratch, _SUM + channel)
+                sound = sound and _convolve(
+                    texels, start, offsets[:blocks], weights, limit, scratch, _SUM + channel
+                )
     return sound
 
 
 @bare_kernel
-def trace_tiles(layers: tuple, corners: np.ndarray, seen: np.ndarray, blend: bool, work: tuple, out: np.ndarray) -> None:
+def trace_tiles(
+    layers: tuple, corners: np.ndarray, seen: np.ndarray, blend: bool, work: tuple, out: np.ndarray
+) -> None:
     """Render tiles in which several layers are out of focus."""
     for tile in range(len(corners)):
         y, x = corners[tile, 0], corners[tile, 1]

@@ -1,0 +1,88 @@
+"""The command line. Each command imports its library code when it runs, so `--help` needs no torch."""
+
+import errno
+import logging
+import sys
+from typing import Any
+
+import click
+
+from bokehbench import __version__
+from bokehbench.cli import (
+    ablate,
+    assets,
+    demo,
+    export,
+    generate,
+    imports,
+    leaderboard,
+    methods,
+    render,
+    score,
+    study,
+    train,
+    validate,
+    verify,
+)
+from bokehbench.errors import BokehError, log
+
+
+class _Commands(click.Group):
+    """Turns what a user can mend into a short message."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        handler, level = logging.StreamHandler(sys.stderr), log.level
+        log.addHandler(handler)
+        log.setLevel(logging.INFO)
+        try:
+            return super().invoke(ctx)
+        except BokehError as error:
+            raise click.ClickException(str(error)) from error
+        except click.UsageError as error:
+            if isinstance(error, click.exceptions.NoArgsIsHelpError):
+                raise
+            path = (error.ctx or ctx).command_path
+            raise click.UsageError(f"{error.format_message()} See `{path} --help`.") from error
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            remedy = "free some space and rerun; finished work is kept" if full else "check the path"
+            raise click.ClickException(
+                f"{error.filename or 'a file'}: {error.strerror or error}; {remedy}."
+            ) from error
+        except MemoryError as error:
+            raise click.ClickException("out of memory; use fewer --workers or a smaller picture.") from error
+        except KeyboardInterrupt:
+            click.echo("Stopped. Finished work is kept; the same command goes on from there.", err=True)
+            sys.exit(130)
+        finally:
+            log.removeHandler(handler)
+            log.setLevel(level)
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
+@click.version_option(__version__, prog_name="bokehbench")
+def main() -> None:
+    """A ray-traced benchmark for bokeh rendering. Start with `bokehbench demo`."""
+
+
+for _module in (
+    ablate,
+    assets,
+    demo,
+    export,
+    generate,
+    imports,
+    leaderboard,
+    methods,
+    render,
+    score,
+    study,
+    train,
+    validate,
+    verify,
+):
+    main.add_command(_module.command)

@@ -1,0 +1,21 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bokehbench.cli import options
+
+
+@click.command("ablate")
+@click.argument("datasets", type=options.PATH, nargs=-1, required=True)
+@options.out("The results folder.")
+@options.scenes
+@options.lpips
+@options.execution
+def command(datasets: tuple[Path, ...], out: Path, scenes: int | None, lpips: bool, **execution: Any) -> None:
+    """Score MPIB's variants on DATASETS, and print the ablation table (the paper's Table 3)."""
+    from bokehbench.harness.ablation import ablate
+    from bokehbench.harness.scoring import Options
+    from bokehbench.parallel import Execution
+
+    click.echo(ablate(datasets, out, Options(scenes, lpips=lpips, execution=Execution(**execution))))

@@ -1,0 +1,17 @@
+from pathlib import Path
+
+import click
+
+from bokehbench.cli import options
+
+
+@click.command("demo")
+@click.option(
+    "--out", type=options.PATH, default="demo", show_default=True, help="For data/, results/ and site/."
+)
+def command(out: Path) -> None:
+    """Generate a few small scenes, score every method, and publish the table."""
+    from bokehbench.harness.demo import demo
+
+    click.echo(demo(out))
+    click.echo(f"Page: {out / 'site' / 'index.html'}")

@@ -1,0 +1,42 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bokehbench.cli import options
+
+
+@click.command("generate")
+@click.argument("recipe")
+@options.out("The dataset's folder. A rerun makes only what is missing.")
+@click.option("--assets", metavar="builtin|photos|DIR", help="Instead of the recipe's pictures.")
+@click.option("--scenes", type=options.COUNT, metavar="N", help="Instead of the recipe's length.")
+@click.option("--size", type=int, metavar="PX", help="Instead of the recipe's size. Blur scales with it.")
+@click.option("--seed", type=int, metavar="S")
+@click.option("--premultiplied", is_flag=True, help="Your cut-outs' colour is already multiplied by alpha.")
+@click.option(
+    "--backend", type=click.Choice(["auto", "reference", "cpu", "cuda"]), default="auto", help="The tracer."
+)
+@options.execution
+def command(
+    recipe: str,
+    out: Path,
+    assets: str | None,
+    scenes: int | None,
+    size: int | None,
+    seed: int | None,
+    premultiplied: bool,
+    backend: str,
+    **execution: Any,
+) -> None:
+    """Trace RECIPE into shards: test-constant, test-varying, train, mini, or a TOML file."""
+    from bokehbench.generator.generate import generate
+    from bokehbench.generator.recipes import load_recipe
+    from bokehbench.parallel import Execution
+
+    chosen = load_recipe(recipe).changed(assets=assets, scenes=scenes, size=size, seed=seed)
+    manifest = generate(
+        chosen, out, Execution(**execution), source=recipe, premultiplied=premultiplied, backend=backend
+    )
+    done = sum(shard.stop - shard.start for shard in manifest.shards)
+    click.echo(f"{out}: {done} of {manifest.scenes} scenes of {manifest.name}, id {manifest.dataset_id}")

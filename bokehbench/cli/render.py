@@ -1,0 +1,50 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bokehbench.cli import options
+
+
+def _points(
+    context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]
+) -> list[tuple[int, int]]:
+    try:
+        return [(int(x), int(y)) for x, y in (text.split(",") for text in texts)]
+    except ValueError:
+        raise click.BadParameter("give whole pixels as X,Y, such as 320,200.") from None
+
+
+@click.command("render")
+@click.argument("image", type=options.PATH)
+@click.argument("disparity", type=options.PATH, required=False)
+@click.option("--method", default="mpib", show_default=True, help="NAME, module:attr or file.py:attr.")
+@click.option(
+    "--blur",
+    "blurs",
+    type=float,
+    multiple=True,
+    required=True,
+    help="Radius in px = blur * |disparity - focus|.",
+)
+@click.option(
+    "--focus", "focuses", type=float, multiple=True, help="The sharp disparity, 0 (far) to 1 (near)."
+)
+@click.option("--focus-at", "points", multiple=True, callback=_points, metavar="X,Y", help="The sharp pixel.")
+@click.option("--gamma", default=2.2, show_default=True)
+@click.option(
+    "--sweep", type=click.IntRange(2, 200), metavar="FRAMES", help="Animate the focus: .gif, .webp or .png."
+)
+@options.out("The picture. With several lenses, each name gains its blur and focus.")
+@click.option("--normalize", is_flag=True, help="Stretch DISPARITY to 0..1.")
+@click.option("--depth", is_flag=True, help="DISPARITY holds distances: invert it, then stretch it.")
+@click.option("--depth-model", default="Intel/dpt-large", show_default=True, help="DPT's hub name or folder.")
+@options.weights
+@options.device
+def command(method: str, out: Path, weights: tuple[Path, ...], device: str, **settings: Any) -> None:
+    """Render shallow depth of field for IMAGE. Without DISPARITY, DPT predicts it."""
+    from bokehbench.harness.photo import Photo, Shots, render_photo
+
+    photo = Photo(*(settings.pop(key) for key in ("image", "disparity", "normalize", "depth", "depth_model")))
+    for path in render_photo(photo, Shots(**settings), method, out, weights, device):
+        click.echo(path)

@@ -1,0 +1,66 @@
+import shlex
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bokehbench.cli import options
+
+
+class _Score(click.Command):
+    """Reads `--method a b c` as three methods."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        spread: list[str] = []
+        for arg in args:
+            follows_method = spread[-2:-1] == ["--method"] and not arg.startswith("-")
+            spread += (
+                ["--method", arg] if follows_method and not Path(arg, "manifest.json").is_file() else [arg]
+            )
+        return super().parse_args(ctx, spread)
+
+
+@click.command("score", cls=_Score)
+@click.argument("dataset", type=options.PATH)
+@click.option(
+    "--method", "methods", multiple=True, help="NAME, module:attr, file.py:attr or all. Give any number."
+)
+@click.option(
+    "--predictions", type=options.PATH, help="A folder or zip of pictures named by id, instead of a method."
+)
+@options.out("The results folder. A rerun scores only what is missing.")
+@click.option("--name", help="The row's name.")
+@click.option("--card", type=options.PATH, help="A TOML file that describes the method.")
+@options.weights
+@options.scenes
+@click.option(
+    "--corrupt", metavar="KIND:LEVEL", help="Imperfect disparity: noise, blur, dilate or erode. Ranked apart."
+)
+@options.lpips
+@click.option(
+    "--all-pictures", is_flag=True, help="Keep every rendered picture, not only a few for the site."
+)
+@options.execution
+def command(
+    dataset: Path,
+    methods: tuple[str, ...],
+    predictions: Path | None,
+    out: Path,
+    weights: tuple[Path, ...],
+    **settings: Any,
+) -> None:
+    """Score methods, or their predictions, on DATASET."""
+    if bool(methods) == bool(predictions):
+        raise click.UsageError("Give either --method or --predictions.")
+    from bokehbench.harness.predictions import Predictions
+    from bokehbench.harness.scoring import Options, method_entries, score
+    from bokehbench.parallel import Execution
+    from bokehbench.shards import Dataset
+
+    execution = Execution(*(settings.pop(key) for key in ("device", "workers", "scheduler", "part")))
+    opened, entries = Dataset(dataset), method_entries(methods, weights)
+    if predictions:
+        entries.append(Predictions.find(predictions, opened))
+    runs = score(opened, entries, out, Options(execution=execution, **settings))
+    click.echo(f"Scored {', '.join(run.record.method for run in runs)}.")
+    click.echo(f"For the table: bokehbench leaderboard {shlex.quote(str(out))} --out site")

@@ -1,0 +1,1 @@
+"""Running methods: on datasets, on files and on photographs."""

@@ -1,0 +1,54 @@
+"""The oracle row: a scene's true layers through the compositing of Peng et al. 2022 (Eq. 4, Fig. 3)."""
+
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bokehbench.blur import smooth_disc
+from bokehbench.catalogue import ORACLE
+from bokehbench.errors import BokehError
+from bokehbench.generator import Layer
+from bokehbench.harness.entries import Description, Predict
+from bokehbench.planes import Planes, composite, rgba_rows
+from bokehbench.shards import Dataset, Sample
+
+_SLICE_PX = 0.5  # the step in blur radius between the slices of a slanted layer
+
+
+class Oracle:
+    timed: ClassVar[bool] = True
+
+    def describe(self, dataset: Dataset, device: torch.device) -> Description:
+        if not dataset[0].meta.planes:
+            raise BokehError(f"{dataset.folder} has no true layers, so oracle cannot run; leave it out.")
+        return Description("oracle", "reference", ORACLE, "oracle")
+
+    def warm_up(self, device: torch.device) -> None:
+        pixel = Planes.from_pixels((1, 1), [(np.zeros(1, np.int64), np.ones((1, 4), np.float32))])
+        composite(pixel, [smooth_disc(1)], 2.2, True, device)
+
+    def open(self, sample: Sample, disparity: Tensor) -> Predict:
+        blur = max(lens.blur for lens in sample.lenses)
+        slices, centres, surfaces = [], [], []
+        for number, (rgba, plane) in reversed(list(enumerate(zip(sample.layers(), sample.meta.planes)))):
+            rows, depth = (
+                rgba_rows(rgba),
+                Layer(rgba, plane.disparity, plane.slope).disparity_map().numpy().ravel(),
+            )
+            pixels = np.flatnonzero(rows[:, 3])
+            steps = ((depth[pixels] - depth.min()) * blur / _SLICE_PX).astype(np.int16)
+            for step in np.flatnonzero(np.bincount(steps)):
+                chosen = pixels[steps == step]
+                slices.append((chosen, rows[chosen]))
+                centres.append(float(depth[chosen].mean(dtype=np.float64)))
+                surfaces.append(number)
+        planes = Planes.from_pixels((disparity.shape[0], disparity.shape[1]), slices)
+
+        def predict(index: int) -> tuple[Tensor, str]:
+            lens = sample.lenses[index]
+            kernels = [smooth_disc(lens.blur * abs(centre - lens.focus)) for centre in centres]
+            return composite(planes, kernels, lens.gamma, True, disparity.device, surfaces), ""
+
+        return predict

@@ -1,0 +1,182 @@
+"""Scoring methods on a dataset: only the rows that are missing, saved as they come."""
+
+import pickle
+import tempfile
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import bokehbench
+from bokehbench import files, registry
+from bokehbench.catalogue import EVERY_ROW
+from bokehbench.corruption import Corruption
+from bokehbench.devices import pick_device
+from bokehbench.errors import BokehError, describe, log, some
+from bokehbench.harness.entries import Description, Entry, MethodEntry, forget_methods
+from bokehbench.harness.oracle import Oracle
+from bokehbench.harness.scene_task import Failure, SceneTask, now
+from bokehbench.metrics import perceptual_network
+from bokehbench.parallel import Execution
+from bokehbench.results import CLEAN, RECORD, Run, RunRecord
+from bokehbench.shards import Dataset
+
+
+@dataclass(frozen=True)
+class Options:
+    scenes: int | None = None
+    name: str | None = None
+    card: Path | None = None
+    corrupt: str | None = None
+    track: str = CLEAN
+    lpips: bool = True
+    all_pictures: bool = False
+    execution: Execution = field(default_factory=Execution)
+
+
+def evaluate(
+    dataset: str | Path | Dataset,
+    method: Any,
+    *,
+    out: str | Path | None = None,
+    scenes: int | None = None,
+    name: str | None = None,
+    corrupt: str | None = None,
+    lpips: bool = True,
+    device: str = "auto",
+    workers: int = 1,
+) -> pd.DataFrame:
+    """Score a method, or a list of them, and return a row for each image.
+
+    A method is a name as `--method` takes it, a function, or an object with `prepare`. With `out`, the rows are
+    also stored there for `bokehbench leaderboard`, and a second call does only what is missing.
+    """
+    entries = method_entries(method if isinstance(method, list | tuple) else [method])
+    options = Options(scenes, name, corrupt=corrupt, lpips=lpips, execution=Execution(device, workers))
+    dataset = dataset if isinstance(dataset, Dataset) else Dataset(dataset)
+    with tempfile.TemporaryDirectory() as scratch:
+        runs = score(dataset, entries, Path(out or scratch), options)
+        table = pd.concat(
+            [run.table().assign(dataset=run.record.dataset, method=run.record.method) for run in runs]
+        )
+    columns = ["dataset", "method", *table.columns[:-2]]
+    return table.loc[table.scene < dataset.first(scenes), columns].reset_index(drop=True)
+
+
+def method_entries(methods: Sequence[Any], weights: Sequence[Path] = ()) -> list[Entry]:
+    """ "all" stands for the eight methods and both reference rows."""
+    methods = [one for method in methods for one in (EVERY_ROW if method == "all" else [method])]
+    methods = [method for index, method in enumerate(methods) if method not in methods[:index]]
+    registry.check_weights_are_used(weights, [method for method in methods if isinstance(method, str)])
+    paths = tuple(path.absolute() for path in weights)
+    return [Oracle() if method == "oracle" else MethodEntry(method, paths) for method in methods]
+
+
+def score(dataset: Dataset, entries: Sequence[Entry], out: Path, options: Options) -> list[Run]:
+    """Raises, once all else is scored and stored, if some image could not be."""
+    try:
+        return _score(dataset, entries, out.absolute(), options)
+    finally:
+        forget_methods()
+
+
+def _score(dataset: Dataset, entries: Sequence[Entry], out: Path, options: Options) -> list[Run]:
+    execution, scenes = options.execution, dataset.first(options.scenes)
+    corruption = Corruption.parse(options.corrupt) if options.corrupt else None
+    if corruption and not all(entry.timed for entry in entries):
+        raise BokehError(
+            "--corrupt cannot change what stored predictions were made from; score the method itself."
+        )
+    if out.exists() and not out.is_dir():
+        raise BokehError(f"{out} is a file; give a folder for the results.")
+    if execution.workers > 1 or execution.scheduler:
+        try:
+            pickle.dumps(entries)
+        except Exception as error:  # pickling runs the method's own code
+            raise BokehError(
+                f"workers cannot get this method ({describe(error)}); name it as file.py:attr."
+            ) from error
+    device = pick_device("cpu" if execution.scheduler else execution.device)
+    dataset.verify(index for index in range(scenes) if execution.owns(index))
+    descriptions = _describe(dataset, entries, options, device)
+    lpips = options.lpips and perceptual_network(device) is not None
+    track = str(corruption) if corruption else options.track
+    runs = [_open_run(out, dataset, scenes, track, description) for description in descriptions]
+    task = SceneTask(
+        dataset, tuple(zip(entries, runs)), execution.device, corruption, lpips, options.all_pictures
+    )
+    todo = [n for n in range(scenes) if execution.owns(n) and any(task.lacking(run, n) for run in runs)]
+    if not todo:
+        log.info("%s: nothing left to score", out)
+    if failures := [failure for failures in execution.run(task, todo, "scenes") for failure in failures]:
+        raise BokehError(_report(failures))
+    return runs
+
+
+def _describe(dataset: Dataset, entries: Sequence[Entry], options: Options, device: Any) -> list[Description]:
+    if not entries:
+        raise BokehError("nothing to score; give --method or --predictions.")
+    if len(entries) > 1 and (options.name or options.card):
+        raise BokehError("--name and --card describe one method; score the others in another command.")
+    descriptions = [entry.describe(dataset, device) for entry in entries]
+    if options.card:
+        descriptions = [descriptions[0].with_card(options.card)]
+    if options.name is not None:
+        descriptions = [replace(descriptions[0], name=options.name)]
+    names = [description.name for description in descriptions]
+    for description in descriptions:
+        if not description.name.strip() or len(description.name) > 200 or not description.name.isprintable():
+            raise BokehError(f"{description.name[:50]!r}: give a name of 1 to 200 printable characters.")
+        if names.count(description.name) > 1:
+            raise BokehError(
+                f"two methods are named '{description.name}'; score one of them apart, with --name."
+            )
+        if description.name in EVERY_ROW and description.origin in ("code", "predictions"):
+            raise BokehError(
+                f"'{description.name}' is a built-in method's name; give yours another with --name."
+            )
+    return descriptions
+
+
+def _open_run(out: Path, dataset: Dataset, scenes: int, track: str, description: Description) -> Run:
+    weights = description.weight_hashes()
+    record = RunRecord(
+        dataset=dataset.manifest.name,
+        dataset_id=dataset.manifest.dataset_id,
+        scenes=scenes,
+        lenses=dataset.manifest.lenses,
+        track=track,
+        method=description.name,
+        origin=description.origin,
+        card=description.card,
+        weights=weights,
+        fingerprint=files.digest(description.content, description.card.version, sorted(weights.values())),
+        probe=description.probe,
+        release=bokehbench.__version__,
+        time=now(),
+    )
+    with files.locked(Run.under(out, record).folder.parent):
+        while (path := Run.under(out, record).folder / RECORD).exists():
+            stored = RunRecord.load(path)
+            if stored.is_same_method(record):
+                record = record.model_copy(
+                    update={"scenes": max(scenes, stored.scenes), "probe": stored.probe}
+                )
+                break
+            record = record.model_copy(update={"fingerprint": files.digest(record.fingerprint)})
+        record.save(path)
+    return Run.under(out, record)
+
+
+def _report(failures: list[Failure]) -> str:
+    places = defaultdict(list)
+    for failure in failures:
+        places[failure.method, failure.reason].append(failure.where)
+    lines = [f"{method}, {some(sorted(ids))}: {reason}" for (method, reason), ids in sorted(places.items())]
+    more = [f"and {len(lines) - 5} more faults."] * (len(lines) > 5)
+    return "\n".join(
+        [*lines[:5], *more, "The other rows are kept. Until a rerun finishes these, it is unranked."]
+    )

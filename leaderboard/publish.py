@@ -1,0 +1,64 @@
+"""Writing a leaderboard's folder."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+
+import pandas as pd
+
+from bokehbench import files
+from bokehbench.leaderboard.boards import load_boards
+from bokehbench.leaderboard.experiments import ablation_table, robustness_table
+from bokehbench.leaderboard.site import write_site
+from bokehbench.leaderboard.tables import Tables
+from bokehbench.leaderboard.text import leaderboard_latex, leaderboard_markdown
+from bokehbench.markup import spreadsheet
+from bokehbench.results import ABLATION, CLEAN
+
+FORMAT_VERSION = 1
+_NAMES = [field.name for field in fields(Tables)]
+_OURS = (
+    "index.html",
+    "leaderboard.*",
+    "ablation.md",
+    "robustness.md",
+    "pictures",
+    "plots",
+    *(f"{n}.csv" for n in _NAMES),
+)
+
+
+def publish(results: Sequence[Path], out: Path, scenes: int | None = None, published: bool = True) -> str:
+    """Write every table and the site; return the main table as Markdown."""
+    boards = load_boards(results, scenes, published)
+    tables = Tables.of(boards)
+    table = tables.leaderboard
+    files.claim(out, "a leaderboard", _OURS)
+    with files.locked(out):
+        frames: dict[str, pd.DataFrame] = {name: getattr(tables, name) for name in _NAMES}
+        for name, frame in frames.items():
+            files.write(
+                out / f"{name}.csv",
+                frame.map(spreadsheet)
+                .astype(frame.dtypes)
+                .to_csv(index=False, lineterminator="\n", float_format="%.7g"),
+            )
+        records = {name: json.loads(frame.to_json(orient="records")) for name, frame in frames.items()}
+        files.write(
+            out / "leaderboard.json",
+            json.dumps({"format_version": FORMAT_VERSION} | records, indent=1) + "\n",
+        )
+        files.write(out / "leaderboard.md", leaderboard_markdown(table) + "\n")
+        files.write(out / "leaderboard.tex", leaderboard_latex(table))
+        for name, experiment in (
+            ("ablation", ablation_table(table)),
+            ("robustness", robustness_table(table)),
+        ):
+            if experiment:
+                files.write(out / f"{name}.md", experiment.markdown() + "\n")
+            else:
+                (out / f"{name}.md").unlink(missing_ok=True)
+        write_site(boards, tables, out)
+    shown = table[table.track != ABLATION] if (table.track == CLEAN).any() else table
+    return leaderboard_markdown(shown)

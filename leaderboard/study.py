@@ -1,0 +1,111 @@
+"""The user study's files (docs/study.md), and tallying votes into Table 2 of Peng et al. 2022."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from bokehbench.errors import BokehError, log
+from bokehbench.leaderboard.experiments import TextTable
+from bokehbench.leaderboard.statistics import LEVEL, RESAMPLES
+from bokehbench.records import Record
+
+FORMAT_VERSION = 1
+LEAST_VOTES = 10
+
+
+class Pair(Record):
+    focus: Literal["foreground", "background"]
+    other: str
+    ours: str  # the file names of the two pictures
+    theirs: str
+
+
+class Key(Record):
+    """Which picture is which. Participants never get it."""
+
+    format_version: int = FORMAT_VERSION
+    study: str
+    method: str
+    pairs: dict[str, Pair]
+
+
+class Votes(Record):
+    format_version: int = FORMAT_VERSION
+    study: str
+    participant: str
+    votes: dict[str, str | None]  # for each pair, the chosen file; None is "cannot tell"
+
+
+def tally(key: Key, paths: Sequence[Path]) -> pd.DataFrame:
+    """The share of decided votes that prefer the study's method, with a bootstrap interval over participants."""
+    people: dict[str, Votes] = {}
+    for path in paths:
+        ballot = Votes.load(path)
+        if ballot.study != key.study:
+            raise BokehError(f"{path}: holds votes of another study; leave it out.")
+        for name, choice in ballot.votes.items():
+            if name not in key.pairs or choice not in (None, key.pairs[name].ours, key.pairs[name].theirs):
+                raise BokehError(f"{path}: its vote on {name} is not one that the page offers; leave it out.")
+        if len(ballot.votes) < min(LEAST_VOTES, len(key.pairs)):
+            log.warning("%s: only %d votes, so not counted", path, len(ballot.votes))
+        elif ballot.participant in people:
+            log.warning("%s: a second file of one participant; only the longer counts", path)
+            people[ballot.participant] = max(
+                people[ballot.participant], ballot, key=lambda one: len(one.votes)
+            )
+        else:
+            people[ballot.participant] = ballot
+    if not people:
+        raise BokehError(
+            f"no file holds {min(LEAST_VOTES, len(key.pairs))} votes or more; there is nothing to count."
+        )
+    cells = sorted({(pair.focus, pair.other) for pair in key.pairs.values()})
+    counts = np.zeros((len(cells), len(people), 3))  # for, against, cannot tell
+    for person, name in enumerate(sorted(people)):
+        for number, choice in people[name].votes.items():
+            pair = key.pairs[number]
+            counts[
+                cells.index((pair.focus, pair.other)), person, [pair.ours, pair.theirs, None].index(choice)
+            ] += 1
+    rows = [
+        {"focus": focus, "other": other} | _preference(cell) for (focus, other), cell in zip(cells, counts)
+    ]
+    return pd.DataFrame(rows).assign(participants=len(people))
+
+
+def _preference(counts: np.ndarray) -> dict[str, float]:
+    wins, losses, undecided = counts.sum(0)
+    deciders, (low, high) = counts[counts[:, :2].any(1), :2], (np.nan, np.nan)
+    if len(deciders) > 1:
+        drawn = deciders[
+            np.random.default_rng(0).integers(len(deciders), size=(RESAMPLES, len(deciders)))
+        ].sum(1)
+        low, high = np.quantile(drawn[:, 0] / drawn.sum(1), [LEVEL / 2, 1 - LEVEL / 2])
+    share = wins / (wins + losses) if wins + losses else np.nan
+    return {"share": share, "low": low, "high": high, "decided": wins + losses, "undecided": undecided}
+
+
+def tally_table(key_path: Path, paths: Sequence[Path]) -> str:
+    key = Key.load(key_path)
+    table = tally(
+        key, [file for path in paths for file in (sorted(path.glob("*.json")) if path.is_dir() else [path])]
+    )
+
+    def cell(row: dict[str, float]) -> str:
+        share = f"{row['share']:.1%}" if row["decided"] else "no votes"
+        span = "" if np.isnan(row["low"]) else f" ({row['low']:.1%} to {row['high']:.1%})"
+        return f"{share}{span}; {row['decided']:.0f} decided, {row['undecided']:.0f} not"
+
+    cells = {(row["other"], row["focus"]): cell(row) for row in table.to_dict("records")}
+    rows = [
+        [other, *(cells.get((other, f), "") for f in ("foreground", "background"))]
+        for other in table.other.unique()
+    ]
+    head = [f"{key.method} preferred over", "focus on the foreground", "focus on the background"]
+    note = (
+        f"Participants: {table.participants[0]}. In brackets: the 95% bootstrap interval over participants."
+    )
+    return f"{TextTable(head, rows).markdown()}\n\n{note}"

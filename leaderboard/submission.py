@@ -1,0 +1,70 @@
+"""Checking results before they join the published leaderboard (docs/submitting.md)."""
+
+from pathlib import Path
+
+from bokehbench.errors import BokehError, some
+from bokehbench.leaderboard.boards import board_key, published_folder
+from bokehbench.results import CLEAN, Run, find_runs, image_id
+
+_LENS = ["scene", "lens", "blur", "focus", "focus_layer"]
+
+
+def validate(root: Path, published: Path | None = None) -> list[str]:
+    """The names of the methods that `root` adds. It checks form and completeness, not that the scores are true."""
+    official = list(find_runs(published or published_folder()))
+    known = {
+        (board_key(run.record), run.record.fingerprint)
+        for run in official
+        if run.record.origin in ("built-in", "reference")
+    }
+    boards = {
+        board_key(run.record): run
+        for run in official
+        if run.record.method == "identity" and run.record.track == CLEAN
+    }
+    runs = [run for run in find_runs(root) if (board_key(run.record), run.record.fingerprint) not in known]
+    methods = sorted({run.record.method for run in runs})
+    if not methods:
+        raise BokehError(f"{root}: holds no new method; give the --out of `bokehbench score`.")
+    faults = []
+    for method in methods:
+        own = [run for run in runs if run.record.method == method]
+        if any(
+            run.record.method == method and run.record.origin in ("built-in", "reference") for run in official
+        ):
+            faults.append(f"{method}: this name is taken; score again with --name.")
+        for run in own:
+            if (run.record.dataset_id, run.record.protocol, CLEAN) not in boards:
+                faults.append(
+                    f"{method}: {run.record.dataset} ({run.record.dataset_id}) is not a published test set; remove it."
+                )
+        if len({run.record.fingerprint for run in own if run.record.origin != "predictions"}) > 1:
+            faults.append(
+                f"{method}: has rows of several versions; score every set with one, in a new folder."
+            )
+        for key, reference in boards.items():
+            found = [run for run in own if board_key(run.record) == key]
+            problem = (
+                _fault(found[0], reference) if len(found) == 1 else f"has {len(found)} runs; give exactly one"
+            )
+            faults += [f"{method} on {reference.record.dataset}: {problem}."] * bool(problem)
+    if faults:
+        raise BokehError("\n".join(faults))
+    return methods
+
+
+def _fault(run: Run, reference: Run) -> str:
+    expected, rows, card = reference.table(), run.table(), run.record.card
+    rows = rows[rows.scene < reference.record.scenes]
+    missing = set(zip(expected.scene, expected.lens)) - set(zip(rows.scene, rows.lens))
+    if missing:
+        return f"lacks {some([image_id(*pair) for pair in sorted(missing)])}; score {reference.record.scenes} scenes"
+    if run.record.scenes != reference.record.scenes:
+        return f"covers {run.record.scenes} scenes; score exactly {reference.record.scenes}, in a new folder"
+    if not rows[_LENS].equals(expected[_LENS]):
+        return "its lenses are not the test set's; score it again"
+    if rows.lpips.isna().any() or not rows.psnr_ob.isna().equals(expected.psnr_ob.isna()):
+        return "lacks LPIPS or boundary scores; score it again with an LPIPS backbone"
+    if not (card.description and (card.paper or card.code) and card.training_data):
+        return "its card lacks a description, a paper or code link, or training_data; give --card"
+    return ""

@@ -1,0 +1,145 @@
+"""The leaderboard as Markdown and LaTeX."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from bokehbench.markup import latex, markdown
+from bokehbench.results import METRICS
+
+LABELS = {"psnr": "PSNR", "psnr_ob": "PSNR-ob", "ssim": "SSIM", "ssim_ob": "SSIM-ob", "lpips": "LPIPS"}
+RETRAINED_NOTE = "† Re-implemented and retrained at compact size: not the authors' model."
+_DIGITS = {"psnr": 2, "psnr_ob": 2, "ssim": 4, "ssim_ob": 4, "lpips": 4}
+_LATEX_HEADS = {
+    "lpips": r"LPIPS$\downarrow$",
+    "psnr": r"PSNR$\uparrow$",
+    "psnr_ob": r"PSNR$_\mathrm{ob}\uparrow$",
+    "ssim": r"SSIM$\uparrow$",
+    "ssim_ob": r"SSIM$_\mathrm{ob}\uparrow$",
+}
+
+
+def figure(value: float, metric: str) -> str:
+    return "" if pd.isna(value) else f"{value:.{_DIGITS[metric]}f}"
+
+
+def span(row: Any, metric: str) -> str:
+    low, high = (figure(row[f"{metric}_{end}"], metric) for end in ("low", "high"))
+    return low and f"{low} to {high}"
+
+
+def rank_text(row: Any) -> str:
+    if row["status"] == "incomplete":
+        return f"incomplete: {row['samples']} of {row['images']}"
+    return "reference" if row["status"] == "reference" else f"{row['rank']}{'=' * bool(row['tied'])}"
+
+
+def is_retrained(row: Any) -> bool:
+    """Whether a built-in method ran on the networks that we trained."""
+    return row["origin"] == "built-in" and bool(row["training_data"])
+
+
+def label(row: Any) -> str:
+    return row["method"] + " †" * is_retrained(row) + " (JPEG or other lossy files)" * bool(row["lossy"])
+
+
+def markdown_table(head: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> str:
+    """Padded so that it also reads well in a terminal. Cells are Markdown already."""
+    lines = [list(head), *map(list, rows)]
+    widths = [max(3, *(len(line[n]) for line in lines)) for n in range(len(head))]
+    lines = [
+        [cell.ljust(w) if n < left else cell.rjust(w) for n, (cell, w) in enumerate(zip(line, widths))]
+        for line in lines
+    ]
+    lines.insert(1, ["-" * (width - 1) + ("-" if n < left else ":") for n, width in enumerate(widths)])
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def leaderboard_markdown(table: pd.DataFrame) -> str:
+    parts = []
+    for name, board in table.groupby("dataset", sort=False):
+        rows = board.to_dict("records")
+        cells = [
+            [rank_text(r), markdown(label(r)), *(figure(r[m], m) for m in METRICS), span(r, "psnr_ob")]
+            for r in rows
+        ]
+        parts.append(f"### {markdown(name)}: {rows[0]['scenes']} scenes, {rows[0]['images']} images")
+        parts.append(markdown_table(["Rank", "Method", *LABELS.values(), "PSNR-ob, 95%"], cells, left=2))
+    notes = ["Ranked by boundary PSNR (-ob); = marks a tie in a paired test. Lower LPIPS is better."]
+    return "\n\n".join(
+        [*parts, "\n".join(notes + [RETRAINED_NOTE] * any(map(is_retrained, table.to_dict("records"))))]
+    )
+
+
+def side_by_side(table: pd.DataFrame) -> tuple[list[str], list[tuple[Any, list[Any]]]]:
+    """The boards' names; and for each method, one of its rows and its row (or None) on each board."""
+    rows, names = table.to_dict("records"), list(table.dataset.unique())
+    found = {(row["method"], row["dataset"]): row for row in rows}
+    firsts = {row["method"]: row for row in sorted(rows, key=lambda row: row["lossy"])}
+    ordered = sorted(firsts.values(), key=lambda row: row["origin"] == "reference")
+    return names, [(row, [found.get((row["method"], name)) for name in names]) for row in ordered]
+
+
+def podium(table: pd.DataFrame, name: str, metric: str) -> list[str]:
+    """The best and the second-best figure among a board's ranked rows, as printed."""
+    values = table.loc[(table.dataset == name) & (table.status == "ranked"), metric].dropna()
+    return list(
+        dict.fromkeys(figure(value, metric) for value in values.sort_values(ascending=metric == "lpips"))
+    )[:2]
+
+
+def leaderboard_latex(table: pd.DataFrame) -> str:
+    """Laid out like Table 1 of Peng et al.: two boards to a table, and tracks apart."""
+    parts = ["% Needs \\usepackage{booktabs,graphicx}."]
+    for _, track in table.groupby("track", sort=False):
+        names = track.dataset.unique()
+        parts += [_latex_table(track[track.dataset.isin(names[n : n + 2])]) for n in range(0, len(names), 2)]
+    return "\n".join(parts) + "\n"
+
+
+def _latex_table(table: pd.DataFrame) -> str:
+    names, methods = side_by_side(table)
+
+    def cells(row: Any) -> list[str]:
+        if row is None or row["status"] == "incomplete":
+            return [rf"\multicolumn{{5}}{{c}}{{{'incomplete' if row else '--'}}}"]
+        marked = []
+        for metric in _LATEX_HEADS:
+            text = figure(row[metric], metric)
+            marks = dict(zip(podium(table, row["dataset"], metric), (r"\textbf", r"\underline")))
+            marked.append(
+                f"{marks[text]}{{{text}}}" if text in marks and row["status"] == "ranked" else text or "--"
+            )
+        return marked
+
+    body, references = [], False
+    for first, rows in methods:
+        if first["origin"] == "reference" and not references:
+            body, references = body + [r"\midrule"] * bool(body), True
+        name = latex(label(first)).replace(" †", r"$^\dagger$")
+        body.append(" & ".join([name, *(cell for row in rows for cell in cells(row))]) + r" \\")
+    scenes = table.groupby("dataset").scenes.first()
+    note = (
+        " " + RETRAINED_NOTE.replace("† ", r"$^\dagger$")
+        if any(is_retrained(row) for row, _ in methods)
+        else ""
+    )
+    lines = [
+        r"\begin{table*}[t]",
+        r"\centering",
+        rf"\caption{{bokehbench, protocol {table.protocol.iloc[0]}. Best in \textbf{{bold}}, second \underline{{underlined}}.{note}}}",
+        r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
+        rf"\begin{{tabular}}{{l{'ccccc' * len(names)}}}",
+        r"\toprule",
+        "".join(rf" & \multicolumn{{5}}{{c}}{{{latex(name)} ({scenes[name]} scenes)}}" for name in names)
+        + r" \\",
+        " ".join(rf"\cmidrule(lr){{{2 + 5 * n}-{6 + 5 * n}}}" for n in range(len(names))),
+        " & ".join(["Method", *list(_LATEX_HEADS.values()) * len(names)]) + r" \\",
+        r"\midrule",
+        *body,
+        r"\bottomrule",
+        r"\end{tabular}}",
+        r"\end{table*}",
+    ]
+    return "\n".join(lines)
