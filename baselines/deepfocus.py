@@ -1,5 +1,6 @@
 """DeepFocus (Xiao et al. 2018), re-implemented, and run on a shrunk image as Peng et al. ran it."""
 
+import itertools
 import math
 from pathlib import Path
 from typing import Any
@@ -55,7 +56,7 @@ class DeepFocusNet(nn.Module):
         super().__init__()
         self.colours = colours
         widths = [4 * (colours + 2), *[width] * (layers - 1), 4 * colours]
-        self.layers = nn.ModuleList(_Layer(a, b) for a, b in zip(widths, widths[1:]))
+        self.layers = nn.ModuleList(_Layer(a, b) for a, b in itertools.pairwise(widths))
 
     def forward(self, inputs: Tensor) -> Tensor:
         groups = inputs[:, :3].split(self.colours, 1)
@@ -89,9 +90,7 @@ def network_input(image: Tensor, disparity: Tensor, lens: Lens) -> Tensor:
 
 def log_loss(output: Tensor, truth: Tensor) -> Tensor:
     error = output - truth
-    value, across, down = (
-        (e.abs().mean() + 1e-8).log10() for e in (error, error.diff(dim=-1), error.diff(dim=-2))
-    )
+    value, across, down = ((e.abs().mean() + 1e-8).log10() for e in (error, error.diff(dim=-1), error.diff(dim=-2)))
     return value + (across + down) / 2
 
 

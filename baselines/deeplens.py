@@ -59,9 +59,7 @@ class _Features(nn.Module):
 def _weighted(features: Tensor, kernels: Tensor, first: int) -> Tensor:
     """sum_j k_(first + j) F_(3j + c). Fixed 1 x 1 convolutions repeat each weight and add the triplets."""
     count = features.shape[1] // 3
-    repeat = torch.eye(kernels.shape[1], device=features.device)[first : first + count].repeat_interleave(
-        3, 0
-    )
+    repeat = torch.eye(kernels.shape[1], device=features.device)[first : first + count].repeat_interleave(3, 0)
     add = torch.eye(3, device=features.device).repeat(1, count)
     weights = nn.functional.conv2d(kernels, repeat[..., None, None])
     return nn.functional.conv2d(features.to(weights.dtype) * weights, add[..., None, None]).float()
@@ -103,9 +101,7 @@ class Upsampler(nn.Module):
     def __init__(self, w: int, features: tuple[int, ...]) -> None:
         super().__init__()
         self.features = _Features(6, features)
-        self.down = nn.ModuleList(
-            [conv_unit(7, w), *(conv_unit(n * w, 2 * n * w, stride=2) for n in (1, 2, 4))]
-        )
+        self.down = nn.ModuleList([conv_unit(7, w), *(conv_unit(n * w, 2 * n * w, stride=2) for n in (1, 2, 4))])
         self.middle = conv_unit(8 * w, 8 * w)
         self.up = nn.ModuleList(conv_unit(2 * n * w, n * w) for n in (4, 2, 1))
         self.low, self.high = conv_unit(w, w), conv_unit(w, w)
@@ -147,9 +143,7 @@ class DeepLensNet(nn.Module):
 
 
 def build(preset: str) -> DeepLensNet:
-    return DeepLensNet(
-        Widths(64, (30, 30, 15, 15), 32) if preset == "paper" else Widths(16, (15, 15, 6, 6), 16)
-    )
+    return DeepLensNet(Widths(64, (30, 30, 15, 15), 32) if preset == "paper" else Widths(16, (15, 15, 6, 6), 16))
 
 
 def halvings(disparity: Tensor, lens: Lens) -> int:
@@ -170,11 +164,7 @@ class DeepLens:
 
         def render(lens: Lens) -> Tensor:
             stages = halvings(disparity, lens)
-            levels = [
-                pad_to_multiple(
-                    torch.cat([image, signed_blur(disparity, lens, stages)[None]])[None], 2**stages
-                )
-            ]
+            levels = [pad_to_multiple(torch.cat([image, signed_blur(disparity, lens, stages)[None]])[None], 2**stages)]
             for _ in range(stages):
                 levels.append(halve(levels[-1]))
             padded = pad_to_multiple(levels[-1], 1, _MARGIN_PX)

@@ -9,7 +9,7 @@ than 1.75 px from the rim, where it is within 1e-6 of that.
 """
 
 import math
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 import torch
@@ -37,31 +37,25 @@ def weighted_mean(light: Tensor, radius_px: Tensor, scatter: bool) -> Tensor:
     whole = np.floor(radius[0])
     radii = radius[0], whole, np.exp(-8 * (radius[0] - whole))
     bands = np.linspace(0, height, torch.get_num_threads() + 1).astype(int)
-    ring, jobs = _ring(reach), list(zip(bands, bands[1:]))
+    ring, jobs = _ring(reach), list(pairwise(bands))
     if scatter:
         sums = np.zeros((height, 4, source.shape[2] + 2 * reach + 1), np.float32)
         steps = np.zeros(sums.shape)
-        thread_map(
-            lambda rows: _scatter(source, radii, ring, rows, np.empty(_LANES, np.float32), sums, steps), jobs
-        )
+        thread_map(lambda rows: _scatter(source, radii, ring, rows, np.empty(_LANES, np.float32), sums, steps), jobs)
         total = torch.from_numpy(sums[..., 2 * reach : 2 * reach + width])
         return (total[:, :3] / total[:, 3:]).permute(1, 0, 2).contiguous()
     running, out = (
         torch.from_numpy(source).double().cumsum_(2).numpy(),
         np.empty((3, height, width + _LANES), np.float32),
     )
-    thread_map(
-        lambda rows: _gather(source, running, radii, ring, rows, np.empty(_LANES, np.float32), out), jobs
-    )
+    thread_map(lambda rows: _gather(source, running, radii, ring, rows, np.empty(_LANES, np.float32), out), jobs)
     return torch.from_numpy(out[..., :width]).contiguous()
 
 
 def direct_mean(light: Tensor, radius_px: Tensor, scatter: bool) -> Tensor:
     """The same sum, offset by offset, on any device."""
     reach, (height, width) = int(radius_px.max()) + 1, radius_px.shape
-    padded = functional.pad(
-        torch.cat([light, torch.ones_like(light[:1]), radius_px[None]]), (reach,) * 4, "replicate"
-    )
+    padded = functional.pad(torch.cat([light, torch.ones_like(light[:1]), radius_px[None]]), (reach,) * 4, "replicate")
     total = light.new_zeros(4, height, width)
     for dy, dx in product(range(-reach, reach + 1), repeat=2):
         shifted = padded[:, reach + dy : reach + dy + height, reach + dx : reach + dx + width]

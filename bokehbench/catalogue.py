@@ -63,9 +63,7 @@ BUILTINS = {
         ),
         Builtin(
             "bokehbench.baselines.deeplens:DeepLens",
-            _card(
-                "deeplens", f"Predicted kernels, guided upsampling. {_RETRAINED}", "Wang et al. 2018", True
-            ),
+            _card("deeplens", f"Predicted kernels, guided upsampling. {_RETRAINED}", "Wang et al. 2018", True),
             networks=("deeplens",),
         ),
         Builtin(
@@ -75,9 +73,7 @@ BUILTINS = {
         ),
         Builtin(
             "bokehbench.mpib.method:Mpib",
-            _card(
-                "mpib", f"Multiplane image, one inpainted background. {_RETRAINED}", "Peng et al. 2022", True
-            ),
+            _card("mpib", f"Multiplane image, one inpainted background. {_RETRAINED}", "Peng et al. 2022", True),
             _MPIB_OPTIONS | {"backgrounds": 1},
             _MPIB_NETWORKS,
         ),

@@ -69,9 +69,7 @@ def refuse_foreign(folder: Path, what: str, patterns: Sequence[str] = ("*",)) ->
     """Refuse to start writing in a folder that already holds something."""
     if folder.exists() and not folder.is_dir():
         raise BokehError(f"{folder} is a file; give a folder for {what}.")
-    names = sorted(
-        p.name for pattern in patterns for p in folder.glob(pattern) if not is_clutter(PurePath(p.name))
-    )
+    names = sorted(p.name for pattern in patterns for p in folder.glob(pattern) if not is_clutter(PurePath(p.name)))
     if names:
         raise BokehError(f"{folder} holds other files ({some(names, 3)}); give an empty folder for {what}.")
 

@@ -26,6 +26,4 @@ def latex(text: str) -> str:
 
 def spreadsheet(value: object) -> object:
     """Keep a spreadsheet from running a cell as a formula."""
-    return (
-        "'" + value if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
-    )
+    return "'" + value if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value

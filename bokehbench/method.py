@@ -57,9 +57,7 @@ def check_inputs(image: Tensor, disparity: Tensor) -> None:
     for name, values in (("image", image), ("disparity", disparity)):
         low, high = float(values.min()), float(values.max())
         if not (values.is_floating_point() and -1e-4 <= low <= high <= 1 + 1e-4):
-            raise BokehError(
-                f"the {name} is {values.dtype} in {low:g}..{high:g}; give finite floats in 0..1."
-            )
+            raise BokehError(f"the {name} is {values.dtype} in {low:g}..{high:g}; give finite floats in 0..1.")
 
 
 def checked_output(output: Any, shape: tuple[int, ...]) -> Tensor:

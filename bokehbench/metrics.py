@@ -35,25 +35,16 @@ class Scorer:
     """One truth, with its share of the work done once for any number of predictions."""
 
     def __init__(self, truth: Tensor, band: Tensor, lpips: bool = True) -> None:
-        if (
-            truth.ndim != 3
-            or len(truth) != 3
-            or band.shape != truth.shape[1:]
-            or min(band.shape) <= 2 * _BORDER
-        ):
+        if truth.ndim != 3 or len(truth) != 3 or band.shape != truth.shape[1:] or min(band.shape) <= 2 * _BORDER:
             shapes = f"{list(truth.shape)} and {list(band.shape)}"
             raise BokehError(f"give a truth [3, H, W] and a band [H, W], 11 px a side or more, not {shapes}.")
         self.truth, self.band = _rounded(truth, "truth"), band.to(truth.device).bool()
-        self.network = (
-            perceptual_network(truth.device) if lpips and min(band.shape) >= _LPIPS_LEAST_SIDE else None
-        )
+        self.network = perceptual_network(truth.device) if lpips and min(band.shape) >= _LPIPS_LEAST_SIDE else None
         self.features = _features(self.network, self.truth) if self.network else []
 
     def __call__(self, prediction: Tensor) -> dict[str, float | None]:
         if prediction.shape != self.truth.shape:
-            raise BokehError(
-                f"the prediction is {list(prediction.shape)} and the truth {list(self.truth.shape)}."
-            )
+            raise BokehError(f"the prediction is {list(prediction.shape)} and the truth {list(self.truth.shape)}.")
         prediction = _rounded(prediction.to(self.truth.device), "prediction")
         squared = (prediction - self.truth).square_().mean(0)
         similarity = _ssim_map(prediction, self.truth)
@@ -105,18 +96,12 @@ def direct_ssim_map(x: Tensor, y: Tensor) -> Tensor:
     (mean_x, square_x, product), (mean_y, square_y, _) = _moments(x, y), _moments(y, y)
     covariance, power = product - mean_x * mean_y, mean_x**2 + mean_y**2
     return (
-        (2 * mean_x * mean_y + _C1)
-        * (2 * covariance + _C2)
-        / ((power + _C1) * (square_x + square_y - power + _C2))
+        (2 * mean_x * mean_y + _C1) * (2 * covariance + _C2) / ((power + _C1) * (square_x + square_y - power + _C2))
     ).mean(0)
 
 
 def _ssim_map(x: Tensor, y: Tensor) -> Tensor:
-    return (
-        torch.from_numpy(_ssim_rows(x.numpy(), y.numpy()))
-        if x.device.type == "cpu"
-        else direct_ssim_map(x, y)
-    )
+    return torch.from_numpy(_ssim_rows(x.numpy(), y.numpy())) if x.device.type == "cpu" else direct_ssim_map(x, y)
 
 
 @kernel
@@ -172,9 +157,7 @@ def perceptual_network(device: torch.device) -> Any:
 
 def has_local_backbone() -> bool:
     """Whether LPIPS can run without a download."""
-    return bool(os.environ.get(_BACKBONE)) or any(
-        Path(torch.hub.get_dir()).glob("checkpoints/alexnet-owt-*.pth")
-    )
+    return bool(os.environ.get(_BACKBONE)) or any(Path(torch.hub.get_dir()).glob("checkpoints/alexnet-owt-*.pth"))
 
 
 @cache
@@ -185,24 +168,16 @@ def _perceptual_network(backbone: str, device: str) -> Any:
         try:
             network = lpips.LPIPS(net="alex", version="0.1", pnet_rand=bool(backbone), verbose=False)
         except OSError as error:
-            log.warning(
-                "LPIPS is left empty: AlexNet did not download (%s). Set %s.", describe(error), _BACKBONE
-            )
+            log.warning("LPIPS is left empty: AlexNet did not download (%s). Set %s.", describe(error), _BACKBONE)
             return None
     if backbone:
         try:
             pickled = not backbone.lower().endswith(".safetensors")
-            state = (
-                torch.load(backbone, "cpu", weights_only=True)
-                if pickled
-                else safetensors.torch.load_file(backbone)
-            )
+            state = torch.load(backbone, "cpu", weights_only=True) if pickled else safetensors.torch.load_file(backbone)
             names = network.net.state_dict()
             network.net.load_state_dict({name: state["features." + name.partition(".")[2]] for name in names})
         except Exception as error:  # each loader has error types of its own
-            raise BokehError(
-                f"{_BACKBONE}={backbone}: not torchvision's AlexNet ({describe(error)})."
-            ) from error
+            raise BokehError(f"{_BACKBONE}={backbone}: not torchvision's AlexNet ({describe(error)}).") from error
     return network.to(device, memory_format=torch.channels_last).eval().requires_grad_(False)
 
 

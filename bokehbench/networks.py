@@ -26,9 +26,7 @@ class Header(Record):
     training: dict[str, Any]  # command, data, hardware, seconds, validation score, loss log
 
 
-def save_weights(
-    path: Path, header: Header, model: nn.Module, extra: dict[str, Tensor] | None = None
-) -> None:
+def save_weights(path: Path, header: Header, model: nn.Module, extra: dict[str, Tensor] | None = None) -> None:
     tensors = {f"model.{name}": value for name, value in model.state_dict().items()} | (extra or {})
     tensors = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
     metadata = {"format_version": str(FORMAT_VERSION), "header": header.model_dump_json()}
@@ -42,9 +40,7 @@ def read_header(path: Path) -> Header:
         with safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
     except SafetensorError as error:
-        raise BokehError(
-            f"{path}: not a safetensors file ({error}); give one from `bokehbench train`."
-        ) from error
+        raise BokehError(f"{path}: not a safetensors file ({error}); give one from `bokehbench train`.") from error
     version = metadata.get("format_version", "")
     check_version(path, int(version) if version.isdigit() else None, FORMAT_VERSION)
     return Header.model_validate_json(metadata["header"])
@@ -88,9 +84,7 @@ def channels_last(value: Any) -> Any:
 def conv_unit(inputs: int, outputs: int, size: int = 3, stride: int = 1, relu: bool = True) -> nn.Sequential:
     """A zero-padded convolution without bias, BatchNorm and ReLU."""
     convolution = nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False)
-    return nn.Sequential(
-        convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True) if relu else nn.Identity()
-    )
+    return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True) if relu else nn.Identity())
 
 
 def enlarge(batch: Tensor, model: Tensor) -> Tensor:
@@ -106,8 +100,4 @@ def halve(batch: Tensor) -> Tensor:
 def pad_to_multiple(batch: Tensor, multiple: int, margin: int = 0) -> Tensor:
     """Repeat the edge by `margin` all round, then at the bottom and right until both sides divide."""
     bottom, right = (margin + -(side + 2 * margin) % multiple for side in batch.shape[-2:])
-    return (
-        nn.functional.pad(batch, (margin, right, margin, bottom), mode="replicate")
-        if bottom or right
-        else batch
-    )
+    return nn.functional.pad(batch, (margin, right, margin, bottom), mode="replicate") if bottom or right else batch

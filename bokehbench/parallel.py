@@ -130,6 +130,4 @@ def _on_dask(task: Callable[[Item], Any], items: Sequence[Item], address: str) -
             for future in dask.as_completed(futures, loop=client.loop):
                 yield future.result()
         except dask.KilledWorker as error:
-            raise BokehError(
-                "Dask workers keep dying on one task; give them more memory and rerun."
-            ) from error
+            raise BokehError("Dask workers keep dying on one task; give them more memory and rerun.") from error

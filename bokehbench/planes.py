@@ -54,9 +54,9 @@ class Planes:
         """Each plane as premultiplied linear light, [4, H, W]."""
         for starts in self.starts:
             plane, stored = np.zeros((*self.shape, 4), np.float32), slice(starts[0], starts[-1])
-            plane[np.repeat(np.arange(self.shape[0]), np.diff(starts)), self.columns[stored]] = self.linear(
-                gamma
-            )[stored]
+            plane[np.repeat(np.arange(self.shape[0]), np.diff(starts)), self.columns[stored]] = self.linear(gamma)[
+                stored
+            ]
             yield torch.from_numpy(plane).permute(2, 0, 1)
 
 
@@ -83,9 +83,7 @@ def composite(
     numbers = np.arange(len(kernels)) if surfaces is None else np.asarray(surfaces)
     closes = np.append(np.diff(numbers) != 0, True)
     if device.type != "cpu":
-        return blur.encode(
-            blur.stack(dense_surfaces(planes, kernels, closes, gamma, device), normalise), gamma
-        )
+        return blur.encode(blur.stack(dense_surfaces(planes, kernels, closes, gamma, device), normalise), gamma)
     reach, (height, width) = max(len(kernel) for kernel in kernels) // 2, planes.shape
     light, taps, out = planes.linear(gamma), _taps(kernels), np.empty((3, height, width), np.float32)
 
@@ -93,9 +91,7 @@ def composite(
         scratch = aligned((2, width + 4 * reach + 2, 4), np.float64)
         scratch[:] = 0
         rows = top, min(top + _ROWS_PER_JOB, height)
-        _composite_rows(
-            planes.starts, planes.columns, light, *taps, closes, reach, normalise, rows, scratch, out
-        )
+        _composite_rows(planes.starts, planes.columns, light, *taps, closes, reach, normalise, rows, scratch, out)
 
     thread_map(render, range(0, height, _ROWS_PER_JOB))
     return blur.encode(torch.from_numpy(out), gamma)
@@ -106,9 +102,7 @@ def dense_surfaces(
 ) -> Iterator[Tensor]:
     total = None
     for plane, kernel, last in zip(planes.dense(gamma), kernels, closes):
-        blurred = blur.blur(
-            plane.to(device, torch.float32 if device.type == "mps" else torch.float64)[None], [kernel]
-        )
+        blurred = blur.blur(plane.to(device, torch.float32 if device.type == "mps" else torch.float64)[None], [kernel])
         total = blurred[0] if total is None else total + blurred[0]
         if last:
             yield total / total[3:].clamp(min=1)

@@ -83,9 +83,7 @@ def check_weights_are_used(weights: Sequence[Path], texts: Sequence[str]) -> Non
     for path in weights:
         network = network_in(path)
         if network not in free:
-            raise BokehError(
-                f"{path}: holds {network} weights, which are given twice or fit no method named here."
-            )
+            raise BokehError(f"{path}: holds {network} weights, which are given twice or fit no method named here.")
         free.remove(network)
 
 
@@ -96,25 +94,17 @@ def _builtin(text: str, weights: Sequence[Path]) -> Loaded:
     options = spec.options | ({"inpainter": "network"} if "inpainter" in own else {})
     for key, _, value in (setting.partition("=") for setting in settings):
         if key not in options:
-            raise BokehError(
-                f"{name} has no option '{key}'" + (f"; {nearest(key, options)}" if options else ".")
-            )
+            raise BokehError(f"{name} has no option '{key}'" + (f"; {nearest(key, options)}" if options else "."))
         kind = type(spec.options[key])
         try:
             options[key] = _SWITCH[value.lower()] if kind is bool else kind(value)
         except (KeyError, ValueError):
-            raise BokehError(
-                f"{name}: cannot read {key}={value}; the default is {spec.options[key]}."
-            ) from None
+            raise BokehError(f"{name}: cannot read {key}={value}; the default is {spec.options[key]}.") from None
     unused = {"inpainter"} if options.get("inpainter") == "classical" else set()
     unused |= {"mpi-net", "aup-net"} if options.get("analytic") else set()
     for network in sorted(own.keys() & unused):
         raise BokehError(f"{own[network]}: {text} does not run {network}; drop the option or the file.")
-    paths = {
-        network: own.get(network, shipped_weights(network))
-        for network in spec.networks
-        if network not in unused
-    }
+    paths = {network: own.get(network, shipped_weights(network)) for network in spec.networks if network not in unused}
     module, _, attribute = spec.target.partition(":")
     method = getattr(import_module(module), attribute)(*[paths] * bool(spec.networks), **options)
     changes = [f"{key}={str(value).lower()}" for key, value in options.items() if value != spec.options[key]]
@@ -127,9 +117,7 @@ def _builtin(text: str, weights: Sequence[Path]) -> Loaded:
             "description": f"{name}, re-implemented, with the user's own weights.",
             "training_data": "",
         }
-    return Loaded(
-        ",".join([name, *changes]), _Guarded(method), spec.card.model_copy(update=update), True, paths
-    )
+    return Loaded(",".join([name, *changes]), _Guarded(method), spec.card.model_copy(update=update), True, paths)
 
 
 def _parameters(paths: dict[str, Path]) -> int:
@@ -175,9 +163,7 @@ def _from_code(target: str, name: str = "") -> Loaded:
     with _users_code(target):
         module = _run_file(Path(where)) if where.endswith(".py") else _import(where)
         found = reduce(getattr, attribute.split("."), module)
-    return from_object(
-        found, name or f"{Path(where).stem if where.endswith('.py') else where}:{attribute}", module
-    )
+    return from_object(found, name or f"{Path(where).stem if where.endswith('.py') else where}:{attribute}", module)
 
 
 def from_object(found: Any, name: str, module: types.ModuleType | None) -> Loaded:
@@ -185,18 +171,14 @@ def from_object(found: Any, name: str, module: types.ModuleType | None) -> Loade
     with _users_code(name):
         found = found() if isinstance(found, type) else found
     if not (hasattr(found, "prepare") or callable(found)):
-        raise BokehError(
-            f"{name}: is neither a function (image, disparity, lens) nor an object with `prepare`."
-        )
+        raise BokehError(f"{name}: is neither a function (image, disparity, lens) nor an object with `prepare`.")
     card = getattr(found, "card", Card())
     card = Card.parse(card, f"the card of {name}") if isinstance(card, dict) else card
     if not isinstance(card, Card):
         raise BokehError(f"{name}: its `card` is a {type(card).__name__}; make it a bokehbench.Card.")
     folder = Path(getattr(module, "__file__", None) or "here").absolute().parent
     method = found if hasattr(found, "prepare") else FunctionMethod(found)
-    return Loaded(
-        card.name or name, method, card, False, {path: folder / path for path in card.weights}, module
-    )
+    return Loaded(card.name or name, method, card, False, {path: folder / path for path in card.weights}, module)
 
 
 def _import(name: str) -> types.ModuleType:

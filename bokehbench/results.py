@@ -98,9 +98,7 @@ class Run:
 
     def shared_picture(self, kind: str, scene: int, lens: int) -> Path:
         """The "truth", "band" or "input" picture, which all methods share."""
-        return (
-            self.folder.parent / "pictures" / f"{kind}_{image_id(scene, 0 if kind == 'input' else lens)}.png"
-        )
+        return self.folder.parent / "pictures" / f"{kind}_{image_id(scene, 0 if kind == 'input' else lens)}.png"
 
     def read(self, scene: int) -> SceneRows | None:
         path = self.scene_path(scene)
@@ -108,11 +106,7 @@ class Run:
             return None
         found = SceneRows.load(path)
         lenses = [row.lens for row in found.rows]
-        if (
-            found.scene != scene
-            or len(set(lenses)) != len(lenses)
-            or max(lenses, default=0) >= self.record.lenses
-        ):
+        if found.scene != scene or len(set(lenses)) != len(lenses) or max(lenses, default=0) >= self.record.lenses:
             raise BokehError(f"{path}: its rows are doubled or of another scene; delete it and score again.")
         return found
 
@@ -121,10 +115,7 @@ class Run:
         scenes = (self.read(int(path.stem)) for path in sorted(self.folder.glob("[0-9]" * 6 + ".json")))
         shared = ["scene", "prepare_seconds", "hardware"]
         rows = [
-            found.model_dump(include=set(shared)) | row.model_dump()
-            for found in scenes
-            if found
-            for row in found.rows
+            found.model_dump(include=set(shared)) | row.model_dump() for found in scenes if found for row in found.rows
         ]
         table = pd.DataFrame(rows, columns=[shared[0], *Row.model_fields, *shared[1:]])
         return table.astype(dict.fromkeys([*METRICS, "seconds", "prepare_seconds"], float))

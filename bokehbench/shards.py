@@ -67,9 +67,7 @@ class Sample:
     def _decode(self, name: str) -> Tensor:
         if name not in self._members:
             raise BokehError(f"scene {self.key} has no {name}; build the dataset again.")
-        return images.from_array(
-            images.decode(images.Member(f"{self.key}.{name}", self._members[name])).samples
-        )
+        return images.from_array(images.decode(images.Member(f"{self.key}.{name}", self._members[name])).samples)
 
     @cached_property
     def meta(self) -> Meta:

@@ -170,9 +170,7 @@ def _lanewise(operation: Callable[[Any, Any, Any], Any]) -> Any:
         result = a if isinstance(a, Vector) else b
 
         def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            return operation(
-                builder, *(_convert(context, builder, *pair, result) for pair in zip(args, (a, b)))
-            )
+            return operation(builder, *(_convert(context, builder, *pair, result) for pair in zip(args, (a, b))))
 
         return result(a, b), emit
 
@@ -183,9 +181,7 @@ def _arithmetic(instruction: str, *symbols: Any) -> None:
     apply = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",)))
     for symbol in symbols:
         overload(symbol)(
-            lambda a, b: (
-                (lambda a, b: apply(a, b)) if isinstance(a, Vector) or isinstance(b, Vector) else None
-            )
+            lambda a, b: (lambda a, b: apply(a, b)) if isinstance(a, Vector) or isinstance(b, Vector) else None
         )
 
 

@@ -78,17 +78,13 @@ def _part(group: list[Asset], split: Split) -> tuple[Asset, ...]:
     unique = {asset.sha256: asset for asset in sorted(group, key=lambda asset: asset.name, reverse=True)}
     ordered = [unique[key] for key in sorted(unique)]
     if split in ("fit", "validation"):
-        return tuple(
-            a for i, a in enumerate(ordered) if (i % _HELD_OUT_EVERY == 0) == (split == "validation")
-        )
+        return tuple(a for i, a in enumerate(ordered) if (i % _HELD_OUT_EVERY == 0) == (split == "validation"))
     return tuple(ordered)
 
 
 def _builtin(split: str) -> list[Asset]:
     folder = Path(str(package_files("skimage"))) / "data"
-    return [
-        Asset(name, folder / name, files.sha256(folder / name), by) for name, by in _BUILTIN[split].items()
-    ]
+    return [Asset(name, folder / name, files.sha256(folder / name), by) for name, by in _BUILTIN[split].items()]
 
 
 def _pack(kind: str, split: str) -> list[Asset]:
@@ -96,10 +92,7 @@ def _pack(kind: str, split: str) -> list[Asset]:
     for photo in photos:
         if not photo.is_cached():
             raise BokehError(f"the photo pack lacks {photo.path}; run `bokehbench assets fetch photos`.")
-    return [
-        Asset(p.path.removeprefix("usr/share/"), p.cached, p.sha256, f"{p.credit}, {p.licence}")
-        for p in photos
-    ]
+    return [Asset(p.path.removeprefix("usr/share/"), p.cached, p.sha256, f"{p.credit}, {p.licence}") for p in photos]
 
 
 def _pictures(root: Path, *names: str) -> list[Path]:
@@ -115,9 +108,7 @@ def _user_folder(root: Path, split: str, premultiplied: bool) -> tuple[list[Asse
         raise BokehError(f"--assets {root}: no such folder; give builtin, photos or a folder of pictures.")
 
     def in_split(paths: list[Path]) -> list[tuple[str, Path, str]]:
-        hashed = [
-            (unicodedata.normalize("NFC", p.relative_to(root).as_posix()), p, files.sha256(p)) for p in paths
-        ]
+        hashed = [(unicodedata.normalize("NFC", p.relative_to(root).as_posix()), p, files.sha256(p)) for p in paths]
         return [row for row in hashed if (int(row[2][:8], 16) < _TEST_SHARE * 16**8) == (split == "test")]
 
     credit = "supplied by the maker of this dataset"

@@ -82,9 +82,7 @@ def _obtain(package: str, version: str, source: str | None, scratch: Path) -> Pa
             raise BokehError(f"cannot fetch {url} ({describe(error)}); try another mirror.") from error
     else:
         scratch = Path(source)
-    found = sorted(
-        scratch.glob(f"{package}_*.deb"), key=lambda path: version.rpartition(":")[2] not in path.name
-    )
+    found = sorted(scratch.glob(f"{package}_*.deb"), key=lambda path: version.rpartition(":")[2] not in path.name)
     if not found:
         raise BokehError(f"{scratch}: has no {name}; put it there.")
     return found[0]

@@ -41,9 +41,7 @@ class Recipe(Record):
         for key in ("span", "gamma"):
             if getattr(self, key)[0] > getattr(self, key)[1]:
                 raise ValueError(f"{key}: give the lower bound first")
-        if self.slant != "flat" and max(self.blurs) * self.tilt > 0.5 * (self.size - 1) * (
-            self.foregrounds + 1
-        ):
+        if self.slant != "flat" and max(self.blurs) * self.tilt > 0.5 * (self.size - 1) * (self.foregrounds + 1):
             raise ValueError("rays would graze the slanted layers; lower blurs or tilt")
         return self
 
@@ -78,9 +76,7 @@ RECIPES = {
         Recipe(name="test-constant"),
         Recipe(name="test-varying", slant="slanted"),
         _TRAIN,
-        Recipe(
-            name="mini", scenes=4, size=256, assets="builtin", slant="mixed", blurs=(5.0, 10.0, 15.0, 20.0)
-        ),
+        Recipe(name="mini", scenes=4, size=256, assets="builtin", slant="mixed", blurs=(5.0, 10.0, 15.0, 20.0)),
         # What the shipped networks learn from: 256 px windows on scenes like the test sets' but of other pictures.
         _TRAIN.changed(
             name="train-compact",

@@ -51,9 +51,7 @@ def draw_scene(recipe: Recipe, assets: Assets, index: int) -> Draw:
         focus_layers = list(range(len(layers))) * len(recipe.blurs)
         blurs = [blur for blur in recipe.blurs for _ in layers]
     lenses = [Lens(b, focuses[n] if n >= 0 else optics.random(), gamma) for b, n in zip(blurs, focus_layers)]
-    meta = Meta(
-        lenses=tuple(lenses), focus_layers=tuple(focus_layers), planes=tuple(planes), assets=tuple(names)
-    )
+    meta = Meta(lenses=tuple(lenses), focus_layers=tuple(focus_layers), planes=tuple(planes), assets=tuple(names))
     return Draw(Scene(layers), meta)
 
 
@@ -65,10 +63,7 @@ def _plane(recipe: Recipe, position: int, slanted: bool, rng: np.random.Generato
     if not slanted:
         return PlaneMeta(disparity=low + place * room, slope=(0.0, 0.0))
     rise = room * steepness * recipe.tilt
-    x, y = (
-        rise * part / (abs(math.cos(angle)) + abs(math.sin(angle)))
-        for part in (math.cos(angle), math.sin(angle))
-    )
+    x, y = (rise * part / (abs(math.cos(angle)) + abs(math.sin(angle))) for part in (math.cos(angle), math.sin(angle)))
     origin = low + place * (room - rise) - min(x, 0) - min(y, 0)
     return PlaneMeta(disparity=origin, slope=(x / (recipe.size - 1), y / (recipe.size - 1)))
 
@@ -125,9 +120,7 @@ def _foreground(recipe: Recipe, assets: Assets, rng: np.random.Generator) -> tup
     angle, mirror, scale = math.radians(rng.uniform(-20, 20)), rng.choice([-1, 1]), max(picture.size) / span
     a, b = mirror * scale * math.cos(angle), mirror * scale * math.sin(angle)
     c, d = -scale * math.sin(angle), scale * math.cos(angle)
-    picture = picture.crop(
-        (-3, -3, picture.width + 3, picture.height + 3)
-    )  # a clear rim antialiases the edge
+    picture = picture.crop((-3, -3, picture.width + 3, picture.height + 3))  # a clear rim antialiases the edge
     matrix = a, b, picture.width / 2 - a * x - b * y, c, d, picture.height / 2 - c * x - d * y
     placed = picture.transform((recipe.size,) * 2, Image.Transform.AFFINE, matrix, Image.Resampling.BICUBIC)
     rgba = np.array(placed.convert("RGBA"))

@@ -57,9 +57,7 @@ class Scene:
             raise BokehError("the last layer is not opaque; end the scene with a background.")
         for index, (near, far) in enumerate(pairwise(self.layers)):
             if any(a < b for a, b in zip(near._corners(), far._corners())):
-                raise BokehError(
-                    f"layer {index} lies behind or crosses layer {index + 1}; list them front first."
-                )
+                raise BokehError(f"layer {index} lies behind or crosses layer {index + 1}; list them front first.")
 
     def disparity_map(self) -> Tensor:
         """The layers' disparities composited with their alphas, [H, W]."""

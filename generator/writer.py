@@ -52,11 +52,7 @@ def write_dataset(
                     f"{folder} holds another dataset ({present.name}, id {present.dataset_id}); "
                     "give another --out, or the options that made it."
                 )
-            plan = (
-                present
-                if present.scenes > plan.scenes
-                else plan.model_copy(update={"shards": present.shards})
-            )
+            plan = present if present.scenes > plan.scenes else plan.model_copy(update={"shards": present.shards})
         plan.save(folder / MANIFEST)
         files.write(folder / "README.md", _card(plan, credits))
 
@@ -73,9 +69,7 @@ def write_dataset(
         with files.locked(folder):
             manifest = Manifest.load(folder / MANIFEST)
             shards = {entry.start: entry for entry in (*manifest.shards, shard)}
-            manifest.model_copy(update={"shards": tuple(shards[key] for key in sorted(shards))}).save(
-                folder / MANIFEST
-            )
+            manifest.model_copy(update={"shards": tuple(shards[key] for key in sorted(shards))}).save(folder / MANIFEST)
     return Manifest.load(folder / MANIFEST)
 
 

@@ -77,9 +77,7 @@ def load_boards(roots: Sequence[Path], scenes: int | None = None, published: boo
                 fewest,
                 fewest,
             )
-        entries = [
-            replace(e, rows=e.rows[e.rows.scene < count]) for e in entries + _entries(joining, shipped=True)
-        ]
+        entries = [replace(e, rows=e.rows[e.rows.scene < count]) for e in entries + _entries(joining, shipped=True)]
         boards.append(Board(entries[0].record.dataset, count, tuple(entries)))
     return _named(boards)
 
@@ -103,9 +101,7 @@ def _entries(runs: list[Run], shipped: bool) -> list[Entry]:
         latest = tuple(run for run in versions if run.record.is_same_method(versions[0].record))
         if len(latest) < len(versions):
             log.info("%s on %s: showing the version scored last", method, versions[0].record.dataset)
-        rows = pd.concat([run.table() for run in latest]).sort_values(
-            "lpips", kind="stable"
-        )  # an empty one last
+        rows = pd.concat([run.table() for run in latest]).sort_values("lpips", kind="stable")  # an empty one last
         rows = rows.drop_duplicates(["scene", "lens"]).sort_values(["scene", "lens"], ignore_index=True)
         entries.append(Entry(latest, rows, shipped))
     return entries

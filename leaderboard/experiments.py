@@ -1,4 +1,4 @@
-"""The ablation table (Peng et al. 2022, Table 3) and the robustness table, as rows of text."""
+"""Tables with the boards side by side: the summary, the ablation (Peng et al. 2022, Table 3) and robustness."""
 
 from dataclasses import dataclass
 
@@ -33,9 +33,7 @@ def ablation_table(table: pd.DataFrame) -> TextTable | None:
         return None
     names, methods = side_by_side(table)
     order, scenes = list(ABLATIONS), table.groupby("dataset").scenes.first()
-    methods.sort(
-        key=lambda pair: order.index(pair[0]["method"]) if pair[0]["method"] in order else len(order)
-    )
+    methods.sort(key=lambda pair: order.index(pair[0]["method"]) if pair[0]["method"] in order else len(order))
     rows = [
         [ABLATIONS.get(first["method"], first["method"]), *(_joined(row, list(LABELS)) for row in found)]
         for first, found in methods
@@ -44,13 +42,22 @@ def ablation_table(table: pd.DataFrame) -> TextTable | None:
     return TextTable([" / ".join(LABELS.values()), *heads], rows)
 
 
+def summary_table(table: pd.DataFrame) -> TextTable | None:
+    return _compact(table[table.track == CLEAN], ["psnr", "psnr_ob", "lpips"])
+
+
 def robustness_table(table: pd.DataFrame) -> TextTable | None:
-    table = table[~table.track.isin([CLEAN, ABLATION])]
+    return _compact(table[~table.track.isin([CLEAN, ABLATION])], ["psnr", "psnr_ob"])
+
+
+def _compact(table: pd.DataFrame, metrics: list[str]) -> TextTable | None:
     if table.empty:
         return None
     (names, methods), scenes = side_by_side(table), table.groupby("dataset").scenes.first()
-    rows = [[label(first), *(_joined(row, ["psnr", "psnr_ob"]) for row in found)] for first, found in methods]
-    return TextTable(["PSNR / PSNR-ob", *(f"{name}, {scenes[name]} scenes" for name in names)], rows)
+    rows = [[label(first), *(_joined(row, metrics) for row in found)] for first, found in methods]
+    return TextTable(
+        [" / ".join(LABELS[metric] for metric in metrics), *(f"{name}, {scenes[name]} scenes" for name in names)], rows
+    )
 
 
 def _joined(row: dict | None, metrics: list[str]) -> str:

@@ -34,9 +34,7 @@ def _plot(lines: list[pd.DataFrame], methods: list[str], across: str, scale: str
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore", category=UserWarning):  # type: ignore[arg-type]
         figure = Figure(figsize=(5.4, 4.6), layout="constrained")
         axes = figure.subplots()
-        drawn = [
-            axes.plot(*line.to_numpy().T, marker=marker)[0] for line, marker in zip(lines, cycle("osD^v<>"))
-        ]
+        drawn = [axes.plot(*line.to_numpy().T, marker=marker)[0] for line, marker in zip(lines, cycle("osD^v<>"))]
         axes.set(xlabel=across, ylabel="boundary PSNR (dB)", xscale=scale)
         if scale == "log":
             axes.xaxis.set_major_locator(matplotlib.ticker.LogLocator(subs=(1, 2, 5)))

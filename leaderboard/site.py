@@ -49,9 +49,7 @@ def write_site(boards: Sequence[Board], tables: Tables, out: Path) -> None:
         text=text,
         table=table,
         tracks=[
-            (track, *text.side_by_side(rows))
-            for track, rows in table.groupby("track", sort=False)
-            if track != ABLATION
+            (track, *text.side_by_side(rows)) for track, rows in table.groupby("track", sort=False) if track != ABLATION
         ],
         details=[_details(board, tables, assets) for board in clean],
         views=[view for board in clean for view in _views(board, table, assets)],

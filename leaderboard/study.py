@@ -53,26 +53,18 @@ def tally(key: Key, paths: Sequence[Path]) -> pd.DataFrame:
             log.warning("%s: only %d votes, so not counted", path, len(ballot.votes))
         elif ballot.participant in people:
             log.warning("%s: a second file of one participant; only the longer counts", path)
-            people[ballot.participant] = max(
-                people[ballot.participant], ballot, key=lambda one: len(one.votes)
-            )
+            people[ballot.participant] = max(people[ballot.participant], ballot, key=lambda one: len(one.votes))
         else:
             people[ballot.participant] = ballot
     if not people:
-        raise BokehError(
-            f"no file holds {min(LEAST_VOTES, len(key.pairs))} votes or more; there is nothing to count."
-        )
+        raise BokehError(f"no file holds {min(LEAST_VOTES, len(key.pairs))} votes or more; there is nothing to count.")
     cells = sorted({(pair.focus, pair.other) for pair in key.pairs.values()})
     counts = np.zeros((len(cells), len(people), 3))  # for, against, cannot tell
     for person, name in enumerate(sorted(people)):
         for number, choice in people[name].votes.items():
             pair = key.pairs[number]
-            counts[
-                cells.index((pair.focus, pair.other)), person, [pair.ours, pair.theirs, None].index(choice)
-            ] += 1
-    rows = [
-        {"focus": focus, "other": other} | _preference(cell) for (focus, other), cell in zip(cells, counts)
-    ]
+            counts[cells.index((pair.focus, pair.other)), person, [pair.ours, pair.theirs, None].index(choice)] += 1
+    rows = [{"focus": focus, "other": other} | _preference(cell) for (focus, other), cell in zip(cells, counts)]
     return pd.DataFrame(rows).assign(participants=len(people))
 
 
@@ -80,9 +72,7 @@ def _preference(counts: np.ndarray) -> dict[str, float]:
     wins, losses, undecided = counts.sum(0)
     deciders, (low, high) = counts[counts[:, :2].any(1), :2], (np.nan, np.nan)
     if len(deciders) > 1:
-        drawn = deciders[
-            np.random.default_rng(0).integers(len(deciders), size=(RESAMPLES, len(deciders)))
-        ].sum(1)
+        drawn = deciders[np.random.default_rng(0).integers(len(deciders), size=(RESAMPLES, len(deciders)))].sum(1)
         low, high = np.quantile(drawn[:, 0] / drawn.sum(1), [LEVEL / 2, 1 - LEVEL / 2])
     share = wins / (wins + losses) if wins + losses else np.nan
     return {"share": share, "low": low, "high": high, "decided": wins + losses, "undecided": undecided}
@@ -90,9 +80,7 @@ def _preference(counts: np.ndarray) -> dict[str, float]:
 
 def tally_table(key_path: Path, paths: Sequence[Path]) -> str:
     key = Key.load(key_path)
-    table = tally(
-        key, [file for path in paths for file in (sorted(path.glob("*.json")) if path.is_dir() else [path])]
-    )
+    table = tally(key, [file for path in paths for file in (sorted(path.glob("*.json")) if path.is_dir() else [path])])
 
     def cell(row: dict[str, float]) -> str:
         share = f"{row['share']:.1%}" if row["decided"] else "no votes"
@@ -101,11 +89,8 @@ def tally_table(key_path: Path, paths: Sequence[Path]) -> str:
 
     cells = {(row["other"], row["focus"]): cell(row) for row in table.to_dict("records")}
     rows = [
-        [other, *(cells.get((other, f), "") for f in ("foreground", "background"))]
-        for other in table.other.unique()
+        [other, *(cells.get((other, f), "") for f in ("foreground", "background"))] for other in table.other.unique()
     ]
     head = [f"{key.method} preferred over", "focus on the foreground", "focus on the background"]
-    note = (
-        f"Participants: {table.participants[0]}. In brackets: the 95% bootstrap interval over participants."
-    )
+    note = f"Participants: {table.participants[0]}. In brackets: the 95% bootstrap interval over participants."
     return f"{TextTable(head, rows).markdown()}\n\n{note}"

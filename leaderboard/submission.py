@@ -18,9 +18,7 @@ def validate(root: Path, published: Path | None = None) -> list[str]:
         if run.record.origin in ("built-in", "reference")
     }
     boards = {
-        board_key(run.record): run
-        for run in official
-        if run.record.method == "identity" and run.record.track == CLEAN
+        board_key(run.record): run for run in official if run.record.method == "identity" and run.record.track == CLEAN
     }
     runs = [run for run in find_runs(root) if (board_key(run.record), run.record.fingerprint) not in known]
     methods = sorted({run.record.method for run in runs})
@@ -29,9 +27,7 @@ def validate(root: Path, published: Path | None = None) -> list[str]:
     faults = []
     for method in methods:
         own = [run for run in runs if run.record.method == method]
-        if any(
-            run.record.method == method and run.record.origin in ("built-in", "reference") for run in official
-        ):
+        if any(run.record.method == method and run.record.origin in ("built-in", "reference") for run in official):
             faults.append(f"{method}: this name is taken; score again with --name.")
         for run in own:
             if (run.record.dataset_id, run.record.protocol, CLEAN) not in boards:
@@ -39,14 +35,10 @@ def validate(root: Path, published: Path | None = None) -> list[str]:
                     f"{method}: {run.record.dataset} ({run.record.dataset_id}) is not a published test set; remove it."
                 )
         if len({run.record.fingerprint for run in own if run.record.origin != "predictions"}) > 1:
-            faults.append(
-                f"{method}: has rows of several versions; score every set with one, in a new folder."
-            )
+            faults.append(f"{method}: has rows of several versions; score every set with one, in a new folder.")
         for key, reference in boards.items():
             found = [run for run in own if board_key(run.record) == key]
-            problem = (
-                _fault(found[0], reference) if len(found) == 1 else f"has {len(found)} runs; give exactly one"
-            )
+            problem = _fault(found[0], reference) if len(found) == 1 else f"has {len(found)} runs; give exactly one"
             faults += [f"{method} on {reference.record.dataset}: {problem}."] * bool(problem)
     if faults:
         raise BokehError("\n".join(faults))

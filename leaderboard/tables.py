@@ -59,12 +59,8 @@ def _summary(board: Board) -> list[dict[str, Any]]:
         _row(board, entry, "ranked") | {"rank": rank, "tied": ranks.count(rank) > 1}
         for entry, rank in zip(order, ranks)
     ]
-    rows += [
-        _row(board, entry, "reference") for entry in board.complete() if entry.record.origin == "reference"
-    ]
-    return rows + [
-        _row(board, entry, "incomplete") for entry in board.entries if len(entry.rows) < board.images
-    ]
+    rows += [_row(board, entry, "reference") for entry in board.complete() if entry.record.origin == "reference"]
+    return rows + [_row(board, entry, "incomplete") for entry in board.entries if len(entry.rows) < board.images]
 
 
 def _row(board: Board, entry: Entry, status: str) -> dict[str, Any]:
@@ -114,12 +110,8 @@ def _breakdown(board: Board, column: str) -> list[dict[str, Any]]:
     rows = []
     for entry in board.complete():
         groups = entry.rows[column]
-        if (
-            column == "blur" and groups.nunique() > _MOST_BLURS
-        ):  # random lenses: quartiles, named by their mean
-            groups = (
-                groups.groupby(pd.qcut(groups, 4, labels=False, duplicates="drop")).transform("mean").round(1)
-            )
+        if column == "blur" and groups.nunique() > _MOST_BLURS:  # random lenses: quartiles, named by their mean
+            groups = groups.groupby(pd.qcut(groups, 4, labels=False, duplicates="drop")).transform("mean").round(1)
         for value, part in entry.rows.groupby(groups):
             rows.append({"method": entry.record.method, column: value} | scene_means(part).mean().to_dict())
     return rows

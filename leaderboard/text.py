@@ -61,15 +61,12 @@ def leaderboard_markdown(table: pd.DataFrame) -> str:
     for name, board in table.groupby("dataset", sort=False):
         rows = board.to_dict("records")
         cells = [
-            [rank_text(r), markdown(label(r)), *(figure(r[m], m) for m in METRICS), span(r, "psnr_ob")]
-            for r in rows
+            [rank_text(r), markdown(label(r)), *(figure(r[m], m) for m in METRICS), span(r, "psnr_ob")] for r in rows
         ]
         parts.append(f"### {markdown(name)}: {rows[0]['scenes']} scenes, {rows[0]['images']} images")
         parts.append(markdown_table(["Rank", "Method", *LABELS.values(), "PSNR-ob, 95%"], cells, left=2))
     notes = ["Ranked by boundary PSNR (-ob); = marks a tie in a paired test. Lower LPIPS is better."]
-    return "\n\n".join(
-        [*parts, "\n".join(notes + [RETRAINED_NOTE] * any(map(is_retrained, table.to_dict("records"))))]
-    )
+    return "\n\n".join([*parts, "\n".join(notes + [RETRAINED_NOTE] * any(map(is_retrained, table.to_dict("records"))))])
 
 
 def side_by_side(table: pd.DataFrame) -> tuple[list[str], list[tuple[Any, list[Any]]]]:
@@ -84,9 +81,7 @@ def side_by_side(table: pd.DataFrame) -> tuple[list[str], list[tuple[Any, list[A
 def podium(table: pd.DataFrame, name: str, metric: str) -> list[str]:
     """The best and the second-best figure among a board's ranked rows, as printed."""
     values = table.loc[(table.dataset == name) & (table.status == "ranked"), metric].dropna()
-    return list(
-        dict.fromkeys(figure(value, metric) for value in values.sort_values(ascending=metric == "lpips"))
-    )[:2]
+    return list(dict.fromkeys(figure(value, metric) for value in values.sort_values(ascending=metric == "lpips")))[:2]
 
 
 def leaderboard_latex(table: pd.DataFrame) -> str:
@@ -108,9 +103,7 @@ def _latex_table(table: pd.DataFrame) -> str:
         for metric in _LATEX_HEADS:
             text = figure(row[metric], metric)
             marks = dict(zip(podium(table, row["dataset"], metric), (r"\textbf", r"\underline")))
-            marked.append(
-                f"{marks[text]}{{{text}}}" if text in marks and row["status"] == "ranked" else text or "--"
-            )
+            marked.append(f"{marks[text]}{{{text}}}" if text in marks and row["status"] == "ranked" else text or "--")
         return marked
 
     body, references = [], False
@@ -120,20 +113,15 @@ def _latex_table(table: pd.DataFrame) -> str:
         name = latex(label(first)).replace(" †", r"$^\dagger$")
         body.append(" & ".join([name, *(cell for row in rows for cell in cells(row))]) + r" \\")
     scenes = table.groupby("dataset").scenes.first()
-    note = (
-        " " + RETRAINED_NOTE.replace("† ", r"$^\dagger$")
-        if any(is_retrained(row) for row, _ in methods)
-        else ""
-    )
+    note = " " + RETRAINED_NOTE.replace("† ", r"$^\dagger$") if any(is_retrained(row) for row, _ in methods) else ""
     lines = [
         r"\begin{table*}[t]",
         r"\centering",
-        rf"\caption{{bokehbench, protocol {table.protocol.iloc[0]}. Best in \textbf{{bold}}, second \underline{{underlined}}.{note}}}",
+        rf"\caption{{bokehbench, protocol {table.protocol.iloc[0]}. The best is bold, the second underlined.{note}}}",
         r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
         rf"\begin{{tabular}}{{l{'ccccc' * len(names)}}}",
         r"\toprule",
-        "".join(rf" & \multicolumn{{5}}{{c}}{{{latex(name)} ({scenes[name]} scenes)}}" for name in names)
-        + r" \\",
+        "".join(rf" & \multicolumn{{5}}{{c}}{{{latex(name)} ({scenes[name]} scenes)}}" for name in names) + r" \\",
         " ".join(rf"\cmidrule(lr){{{2 + 5 * n}-{6 + 5 * n}}}" for n in range(len(names))),
         " & ".join(["Method", *list(_LATEX_HEADS.values()) * len(names)]) + r" \\",
         r"\midrule",

@@ -42,9 +42,7 @@ class Layering:
         """The alpha and blend weight of a plane, each [H, W]. It continues at most `reach_px` under others."""
         alpha = _alpha(self.near, self.cover, self.surfaces.solid, position, reach_px)
         top = (self.used[position] + 0.5) / self.planes + max(_OWN_SURFACE, 1 / self.planes)
-        return torch.from_numpy(alpha), torch.from_numpy(
-            (self.surfaces.near > top) & (self.near > position)
-        ).float()
+        return torch.from_numpy(alpha), torch.from_numpy((self.surfaces.near > top) & (self.near > position)).float()
 
 
 def zone_of(disparity: np.ndarray, planes: int) -> np.ndarray:
@@ -52,9 +50,7 @@ def zone_of(disparity: np.ndarray, planes: int) -> np.ndarray:
 
 
 @kernel
-def _alpha(
-    near: np.ndarray, cover: np.ndarray, solid: np.ndarray, position: int, reach_px: float
-) -> np.ndarray:
+def _alpha(near: np.ndarray, cover: np.ndarray, solid: np.ndarray, position: int, reach_px: float) -> np.ndarray:
     height, width = near.shape
     # Ten times the distance to the closest solid pixel that is not nearer, plus 1 if it is on a farther plane.
     key = np.full((height + 2, width + 2), 2**30, np.int32)

@@ -44,20 +44,14 @@ def find_holes(surfaces: Surfaces, blur: float, levels: int) -> tuple[list[np.nd
     for level in range(len(cuts) + 1):
         chosen = edges.mask & (far_level == level)
         hole = occlusion_mask(surfaces.disparity, edges, chosen, blur)
-        if (
-            len(cuts) and chosen.any()
-        ):  # a level is filled from the surfaces that its edges hide, and no others
-            foreign = (own_level != level) | (
-                surfaces.disparity > np.quantile(edges.far[chosen], 0.95) + _SPARE
-            )
+        if len(cuts) and chosen.any():  # a level is filled from the surfaces that its edges hide, and no others
+            foreign = (own_level != level) | (surfaces.disparity > np.quantile(edges.far[chosen], 0.95) + _SPARE)
             hole |= ndimage.maximum_filter(foreign | ~surfaces.solid, 5)
         holes.append(hole)
     return holes, cuts
 
 
-def inpaint_backgrounds(
-    image: Tensor, surfaces: Surfaces, blur: float, levels: int, inpaint: Inpainter
-) -> Backgrounds:
+def inpaint_backgrounds(image: Tensor, surfaces: Surfaces, blur: float, levels: int, inpaint: Inpainter) -> Backgrounds:
     """Fill what nearer surfaces hide, as far in as a lens of this blur can see."""
     height, width = surfaces.disparity.shape
     scale = min(1.0, _MASK_SHORT_SIDE / min(height, width))

@@ -47,9 +47,7 @@ class Evidence:
         return (self.layering.used[position] + 0.5) / self.layering.planes
 
     def background(self, position: int) -> Tensor:
-        return self.backgrounds.images[
-            self.backgrounds.level(self.layering.used[position], self.layering.planes)
-        ]
+        return self.backgrounds.images[self.backgrounds.level(self.layering.used[position], self.layering.planes)]
 
     def cues(self, position: int) -> Tensor:
         """[4, H, W]: the plane's analytic alpha and weight, its zone mask, and each pixel's offset from it."""

@@ -52,9 +52,7 @@ def _onnx(path: Path) -> Inpainter:
     def run(image: Tensor, mask: Tensor) -> Tensor:
         output = session.run(None, {"image": image.cpu().numpy(), "mask": mask.cpu().numpy()})[0]
         if output.max() <= 1 and (image * (1 - mask)).max() > 0.1:
-            raise BokehError(
-                f"{path}: returns 0..1, where LaMa's ONNX files return 0..255; give lama_fp32.onnx."
-            )
+            raise BokehError(f"{path}: returns 0..1, where LaMa's ONNX files return 0..255; give lama_fp32.onnx.")
         return torch.from_numpy(output).to(image.device) / 255
 
     return _at_size(run, _ONNX_SIDE, square=True)

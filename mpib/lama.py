@@ -58,12 +58,9 @@ class Lama(nn.Module):
         self.up = nn.Sequential()
         for n in (1, 2, 4):
             self.down.extend([_mirrored(n * width, 2 * n * width, stride=2), _norm(2 * n * width)])
-            self.up.extend(
-                [nn.ConvTranspose2d(8 // n * width, 4 // n * width, 3, 2, 1, 1), _norm(4 // n * width)]
-            )
+            self.up.extend([nn.ConvTranspose2d(8 // n * width, 4 // n * width, 3, 2, 1, 1), _norm(4 // n * width)])
         self.blocks = nn.ModuleList(
-            nn.Sequential(_FourierConvolution(8 * width), _FourierConvolution(8 * width))
-            for _ in range(blocks)
+            nn.Sequential(_FourierConvolution(8 * width), _FourierConvolution(8 * width)) for _ in range(blocks)
         )
         self.head = _mirrored(width, 3, 7, bias=True)
         if corrects:

@@ -35,9 +35,7 @@ def l1_with_gradients(error: Tensor) -> Tensor:
     return error.abs().mean() + roughness(error)
 
 
-def shared_loss(
-    bokeh_error: Tensor, disparity_error: Tensor, alphas: Tensor, planes: int, slack: float
-) -> Tensor:
+def shared_loss(bokeh_error: Tensor, disparity_error: Tensor, alphas: Tensor, planes: int, slack: float) -> Tensor:
     """L_bokeh + 0.4 L_disp + 0.1 L_alpha. Planes that are not given are empty, and `slack` in disparity is free."""
     disparity = l1_with_gradients(functional.softshrink(disparity_error, slack))
     return l1_with_gradients(bokeh_error) + 0.4 * disparity + 0.1 * roughness(alphas) * len(alphas) / planes

@@ -41,9 +41,7 @@ class Mpib:
                 "and a largest_blur of 0 or more."
             )
         if inpainter not in ("classical", "network"):
-            raise BokehError(
-                f"inpainter={inpainter}: give classical or network. --weights names a LaMa file."
-            )
+            raise BokehError(f"inpainter={inpainter}: give classical or network. --weights names a LaMa file.")
         self.backgrounds, self.planes, self.normalise, self.largest_blur = (
             backgrounds,
             planes,
@@ -82,7 +80,5 @@ def _load(weights: dict[str, Path]) -> Networks:
     first = load_network(weights["mpi-net"], "mpi-net", mpi_net.build)
     second = load_network(weights["aup-net"], "aup-net", aup_net.build)
     if first.corrects != second.corrects:
-        raise BokehError(
-            f"{weights['mpi-net']} and {weights['aup-net']} are of different presets; give a pair."
-        )
+        raise BokehError(f"{weights['mpi-net']} and {weights['aup-net']} are of different presets; give a pair.")
     return Networks(first, second)

@@ -6,14 +6,18 @@ import torch
 from timm.models.resnet import BasicBlock, ResNet
 from torch import Tensor, nn
 
-from bokehbench.mpib.evidence import CUE_CHANNELS, GUIDE_CHANNELS, ZONE
+from bokehbench.mpib.evidence import ALPHA, CUE_CHANNELS, GUIDE_CHANNELS, ZONE
 from bokehbench.networks import channels_last, enlarge
 
-_MARGIN = 0.2
+_MARGIN, _FAR_OUTSIDE = 0.2, 0.6
+_FLAT = 1 / 255
 
 
 class _Clamp(torch.autograd.Function):
-    """Clamp to 0..1. Outside that range, a gradient passes only if it leads back in."""
+    """Clamp to 0..1. Far outside that range, a gradient passes only if it leads back in.
+
+    Just outside, it passes both ways: passing only one would draw every clear pixel into a faint haze.
+    """
 
     @staticmethod
     def forward(context: Any, x: Tensor) -> Tensor:
@@ -23,7 +27,8 @@ class _Clamp(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> Tensor:
-        return gradient * (context.saved_tensors[0] * gradient >= 0)
+        (excess,) = context.saved_tensors
+        return gradient * ((excess * gradient >= 0) | (excess.abs() < _FAR_OUTSIDE))
 
 
 def activate(analytic: Tensor, output: Tensor, corrects: bool) -> Tensor:
@@ -34,6 +39,14 @@ def activate(analytic: Tensor, output: Tensor, corrects: bool) -> Tensor:
     if not corrects:
         return output.sigmoid()
     return _Clamp.apply(analytic + _MARGIN * (analytic.floor() + analytic.ceil() - 1) + output)
+
+
+def near_edge(alpha: Tensor, reach: int) -> Tensor:
+    """1 where alpha [P, 1, H, W] is neither all 0 nor all 1 within `reach` px."""
+    extremes = torch.cat([alpha, 1 - alpha], 1)
+    for size, padding in (((1, 2 * reach + 1), (0, reach)), ((2 * reach + 1, 1), (reach, 0))):
+        extremes = nn.functional.max_pool2d(extremes, size, 1, padding)
+    return (extremes.amin(1, keepdim=True) > _FLAT).float()
 
 
 class _Stage(nn.Module):
@@ -64,9 +77,7 @@ class MpiNet(nn.Module):
         skips, lifted = (*encoder[-2::-1], 64, self.inputs), CUE_CHANNELS if corrects else 16
         depths = (2, 2, 2, 2, 1 if corrects else 2)
         rows = zip((decoder[0], *decoder), skips, decoder, depths)
-        self.stages = nn.ModuleList(
-            _Stage(coarser, skip, lifted, width, depth) for coarser, skip, width, depth in rows
-        )
+        self.stages = nn.ModuleList(_Stage(coarser, skip, lifted, width, depth) for coarser, skip, width, depth in rows)
         self.head = nn.Conv2d(decoder[-1], 2, 3, padding=1)
         for module in self.stages.modules():
             if isinstance(module, nn.Conv2d):
@@ -90,7 +101,12 @@ class MpiNet(nn.Module):
         x = channels_last(features[0].expand(len(cues), -1, -1, -1))
         for stage, skip in zip(self.stages, features[1:]):
             x = stage(torch.cat([enlarge(x, skip), lifted.pop().to(x.dtype)], 1), skip)
-        return self.head(x).float()
+        output = self.head(x).float()
+        if not self.corrects:
+            return output
+        # Alpha may change only around its analytic outline, which keeps the planes sparse.
+        coarse = nn.functional.avg_pool2d(cues[:, ALPHA, None], 4, ceil_mode=True)
+        return torch.cat([output[:, :1] * enlarge(near_edge(coarse, 3), cues), output[:, 1:]], 1)
 
     def start_from_imagenet(self) -> None:
         """Download ResNet-18's weights. Disparity's filters start as the mean of the colours'."""
@@ -98,9 +114,7 @@ class MpiNet(nn.Module):
 
         state = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=0).state_dict()
         stem = state["conv1.weight"]
-        self.encoder.load_state_dict(
-            state | {"conv1.weight": torch.cat([stem, stem.mean(1, keepdim=True)], 1)}
-        )
+        self.encoder.load_state_dict(state | {"conv1.weight": torch.cat([stem, stem.mean(1, keepdim=True)], 1)})
 
 
 def build(preset: str) -> MpiNet:

@@ -33,9 +33,7 @@ def find_edges(surfaces: Surfaces) -> Edges:
     keep = np.bincount(labels.ravel()) >= _LEAST_SHARE * smooth.size
     keep[0] = False
     mask = keep[labels]
-    return Edges(
-        mask, mask * gradient / (np.hypot(*gradient) + 1e-12), ndimage.minimum_filter(surfaces.far, 7)
-    )
+    return Edges(mask, mask * gradient / (np.hypot(*gradient) + 1e-12), ndimage.minimum_filter(surfaces.far, 7))
 
 
 def occlusion_mask(disparity: np.ndarray, edges: Edges, chosen: np.ndarray, blur: float) -> np.ndarray:
@@ -48,9 +46,7 @@ def occlusion_mask(disparity: np.ndarray, edges: Edges, chosen: np.ndarray, blur
 
 
 @kernel
-def _grow(
-    disparity: np.ndarray, mask: np.ndarray, normals: np.ndarray, far: np.ndarray, blur: float
-) -> np.ndarray:
+def _grow(disparity: np.ndarray, mask: np.ndarray, normals: np.ndarray, far: np.ndarray, blur: float) -> np.ndarray:
     """Splat each normal along itself. Only the newest ring can reach a pixel outside the mask, so only it moves."""
     height, width = mask.shape
     ring = [(y, x) for y in range(height) for x in range(width) if mask[y, x]]

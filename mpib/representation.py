@@ -21,22 +21,16 @@ LARGEST_BLUR_PX = 40  # at MPI-Net's resolution
 _LARGEST_SHORT_SIDE = 512
 _LEAST_ALPHA = 1 / 255
 
-Maps = Iterator[
-    tuple[Tensor, Tensor]
-]  # alpha and blend weight, [H, W] each, of the used planes from the back
+Maps = Iterator[tuple[Tensor, Tensor]]  # alpha and blend weight, [H, W] each, of the used planes from the back
 
 
 def plane_kernels(centres: Iterable[float], planes: int, lens: Lens) -> list[np.ndarray]:
     """The plane that holds the focus stays sharp: each radius is that of the plane's side nearest to it."""
-    return [
-        soft_disc(round(lens.blur * max(0.0, abs(centre - lens.focus) - 0.5 / planes))) for centre in centres
-    ]
+    return [soft_disc(round(lens.blur * max(0.0, abs(centre - lens.focus) - 0.5 / planes))) for centre in centres]
 
 
 def analytic_maps(evidence: Evidence) -> Maps:
-    return (
-        evidence.layering.plane(position, evidence.blur) for position in range(len(evidence.layering.used))
-    )
+    return (evidence.layering.plane(position, evidence.blur) for position in range(len(evidence.layering.used)))
 
 
 def blend_weight(analytic: Tensor, output: Tensor, corrects: bool) -> Tensor:

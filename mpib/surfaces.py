@@ -26,9 +26,7 @@ class Surfaces:
     @property
     def cover(self) -> np.ndarray:
         """How much of each pixel the near side takes, if disparities were mixed like colours."""
-        return np.where(
-            self.solid, np.float32(1), (self.disparity - self.far) / (self.near - self.far + 1e-9)
-        )
+        return np.where(self.solid, np.float32(1), (self.disparity - self.far) / (self.near - self.far + 1e-9))
 
 
 def find_surfaces(disparity: np.ndarray) -> Surfaces:
@@ -46,11 +44,7 @@ def find_surfaces(disparity: np.ndarray) -> Surfaces:
 
 def denoise(disparity: np.ndarray) -> np.ndarray:
     """Average neighbours within the map's own noise level. A clean map comes back as it is."""
-    noise = (
-        0.605 * float(np.median(np.abs(np.diff(disparity[::4], 2, axis=1))))
-        if disparity.shape[1] > 2
-        else 0.0
-    )
+    noise = 0.605 * float(np.median(np.abs(np.diff(disparity[::4], 2, axis=1)))) if disparity.shape[1] > 2 else 0.0
     if noise > _LEAST_NOISE:
         for scale in (4.0, 3.0, 2.0, 1.5, 1.0, 1.0):
             disparity = _smooth_rows_transposed(disparity, scale * noise)

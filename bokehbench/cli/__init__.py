@@ -48,9 +48,7 @@ class _Commands(click.Group):
         except OSError as error:
             full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
             remedy = "free some space and rerun; finished work is kept" if full else "check the path"
-            raise click.ClickException(
-                f"{error.filename or 'a file'}: {error.strerror or error}; {remedy}."
-            ) from error
+            raise click.ClickException(f"{error.filename or 'a file'}: {error.strerror or error}; {remedy}.") from error
         except MemoryError as error:
             raise click.ClickException("out of memory; use fewer --workers or a smaller picture.") from error
         except KeyboardInterrupt:
@@ -61,9 +59,7 @@ class _Commands(click.Group):
             log.setLevel(level)
 
 
-@click.group(
-    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
-)
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(__version__, prog_name="bokehbench")
 def main() -> None:
     """A ray-traced benchmark for bokeh rendering. Start with `bokehbench demo`."""

@@ -6,9 +6,7 @@ from bokehbench.cli import options
 
 
 @click.command("demo")
-@click.option(
-    "--out", type=options.PATH, default="demo", show_default=True, help="For data/, results/ and site/."
-)
+@click.option("--out", type=options.PATH, default="demo", show_default=True, help="For data/, results/ and site/.")
 def command(out: Path) -> None:
     """Generate a few small scenes, score every method, and publish the table."""
     from bokehbench.harness.demo import demo

@@ -14,9 +14,7 @@ from bokehbench.cli import options
 @click.option("--size", type=int, metavar="PX", help="Instead of the recipe's size. Blur scales with it.")
 @click.option("--seed", type=int, metavar="S")
 @click.option("--premultiplied", is_flag=True, help="Your cut-outs' colour is already multiplied by alpha.")
-@click.option(
-    "--backend", type=click.Choice(["auto", "reference", "cpu", "cuda"]), default="auto", help="The tracer."
-)
+@click.option("--backend", type=click.Choice(["auto", "reference", "cpu", "cuda"]), default="auto", help="The tracer.")
 @options.execution
 def command(
     recipe: str,

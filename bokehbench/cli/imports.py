@@ -18,6 +18,4 @@ def blb(source: Path, out: Path) -> None:
     from bokehbench.harness.blb import import_blb
 
     manifest = import_blb(source, out)
-    click.echo(
-        f"{out}: {manifest.scenes} scenes with {manifest.lenses} lenses each, id {manifest.dataset_id}"
-    )
+    click.echo(f"{out}: {manifest.scenes} scenes with {manifest.lenses} lenses each, id {manifest.dataset_id}")

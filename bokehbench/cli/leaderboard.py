@@ -9,9 +9,7 @@ from bokehbench.cli import options
 @click.argument("results", type=options.PATH, nargs=-1, required=True)
 @options.out("For leaderboard.{csv,md,tex,json} and index.html.")
 @options.scenes
-@click.option(
-    "--published/--no-published", default=True, help="Whether to add the shipped rows of the same datasets."
-)
+@click.option("--published/--no-published", default=True, help="Whether to add the shipped rows of the same datasets.")
 def command(results: tuple[Path, ...], out: Path, scenes: int | None, published: bool) -> None:
     """Rank the methods in RESULTS, and build the tables and the site."""
     from bokehbench.leaderboard.publish import publish

@@ -24,13 +24,9 @@ def out(what: str) -> Callable[[Any], Any]:
 def execution(command: Any) -> Any:
     """The fields of `parallel.Execution`."""
     for option in (
-        click.option(
-            "--part", default="0/1", metavar="I/N", help="Do one share of N, for job arrays; I is 0 to N-1."
-        ),
+        click.option("--part", default="0/1", metavar="I/N", help="Do one share of N, for job arrays; I is 0 to N-1."),
         click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),
-        click.option(
-            "--workers", type=COUNT, default=1, metavar="N", help="Local processes. They share the cores."
-        ),
+        click.option("--workers", type=COUNT, default=1, metavar="N", help="Local processes. They share the cores."),
         device,
     ):
         command = option(command)

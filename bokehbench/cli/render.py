@@ -6,9 +6,7 @@ import click
 from bokehbench.cli import options
 
 
-def _points(
-    context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]
-) -> list[tuple[int, int]]:
+def _points(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> list[tuple[int, int]]:
     try:
         return [(int(x), int(y)) for x, y in (text.split(",") for text in texts)]
     except ValueError:
@@ -27,14 +25,10 @@ def _points(
     required=True,
     help="Radius in px = blur * |disparity - focus|.",
 )
-@click.option(
-    "--focus", "focuses", type=float, multiple=True, help="The sharp disparity, 0 (far) to 1 (near)."
-)
+@click.option("--focus", "focuses", type=float, multiple=True, help="The sharp disparity, 0 (far) to 1 (near).")
 @click.option("--focus-at", "points", multiple=True, callback=_points, metavar="X,Y", help="The sharp pixel.")
 @click.option("--gamma", default=2.2, show_default=True)
-@click.option(
-    "--sweep", type=click.IntRange(2, 200), metavar="FRAMES", help="Animate the focus: .gif, .webp or .png."
-)
+@click.option("--sweep", type=click.IntRange(2, 200), metavar="FRAMES", help="Animate the focus: .gif, .webp or .png.")
 @options.out("The picture. With several lenses, each name gains its blur and focus.")
 @click.option("--normalize", is_flag=True, help="Stretch DISPARITY to 0..1.")
 @click.option("--depth", is_flag=True, help="DISPARITY holds distances: invert it, then stretch it.")

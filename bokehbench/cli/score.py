@@ -14,20 +14,14 @@ class _Score(click.Command):
         spread: list[str] = []
         for arg in args:
             follows_method = spread[-2:-1] == ["--method"] and not arg.startswith("-")
-            spread += (
-                ["--method", arg] if follows_method and not Path(arg, "manifest.json").is_file() else [arg]
-            )
+            spread += ["--method", arg] if follows_method and not Path(arg, "manifest.json").is_file() else [arg]
         return super().parse_args(ctx, spread)
 
 
 @click.command("score", cls=_Score)
 @click.argument("dataset", type=options.PATH)
-@click.option(
-    "--method", "methods", multiple=True, help="NAME, module:attr, file.py:attr or all. Give any number."
-)
-@click.option(
-    "--predictions", type=options.PATH, help="A folder or zip of pictures named by id, instead of a method."
-)
+@click.option("--method", "methods", multiple=True, help="NAME, module:attr, file.py:attr or all. Give any number.")
+@click.option("--predictions", type=options.PATH, help="A folder or zip of pictures named by id, instead of a method.")
 @options.out("The results folder. A rerun scores only what is missing.")
 @click.option("--name", help="The row's name.")
 @click.option("--card", type=options.PATH, help="A TOML file that describes the method.")
@@ -37,9 +31,7 @@ class _Score(click.Command):
     "--corrupt", metavar="KIND:LEVEL", help="Imperfect disparity: noise, blur, dilate or erode. Ranked apart."
 )
 @options.lpips
-@click.option(
-    "--all-pictures", is_flag=True, help="Keep every rendered picture, not only a few for the site."
-)
+@click.option("--all-pictures", is_flag=True, help="Keep every rendered picture, not only a few for the site.")
 @options.execution
 def command(
     dataset: Path,

@@ -11,15 +11,11 @@ from bokehbench.cli import options
 @click.argument("network", type=click.Choice(["mpi-net", "aup-net", "inpainter", "deeplens", "deepfocus"]))
 @click.option("--preset", type=click.Choice(["compact", "paper"]), default="compact", show_default=True)
 @click.option("--out", type=options.PATH, help="The run's folder; a rerun resumes.  [default: runs/NETWORK]")
-@click.option(
-    "--data", type=options.PATH, help="Shards to learn from. Without it, scenes are traced on the fly."
-)
+@click.option("--data", type=options.PATH, help="Shards to learn from. Without it, scenes are traced on the fly.")
 @click.option(
     "--validation", type=options.PATH, help="Shards to validate on. Without it, held-out pictures are traced."
 )
-@click.option(
-    "--assets", default="photos", show_default=True, help="The pictures for scenes traced on the fly."
-)
+@click.option("--assets", default="photos", show_default=True, help="The pictures for scenes traced on the fly.")
 @click.option("--steps", type=options.COUNT, metavar="N", help="Instead of the preset's.")
 @click.option("--batch", type=options.COUNT, metavar="N", help="For each process, instead of the preset's.")
 @click.option(
@@ -30,13 +26,9 @@ from bokehbench.cli import options
 )
 @click.option("--seed", type=click.IntRange(min=0), default=0, metavar="S")
 @click.option("--precision", type=click.Choice(["auto", "bfloat16", "float32"]), default="auto")
-@click.option(
-    "--workers", type=click.IntRange(min=0), default=0, metavar="N", help="Processes that make batches."
-)
+@click.option("--workers", type=click.IntRange(min=0), default=0, metavar="N", help="Processes that make batches.")
 @click.option("--validation-batches", type=options.COUNT, default=24, metavar="N", show_default=True)
-@click.option(
-    "--weights", type=options.PATH, help="For aup-net: the mpi-net to build on, instead of the shipped one."
-)
+@click.option("--weights", type=options.PATH, help="For aup-net: the mpi-net to build on, instead of the shipped one.")
 @options.device
 def command(network: str, out: Path | None, weights: Path | None, **settings: Any) -> None:
     """Train NETWORK. For several processes: torchrun --nproc-per-node N -m bokehbench train ..."""

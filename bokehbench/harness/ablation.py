@@ -15,10 +15,6 @@ from bokehbench.shards import Dataset
 def ablate(datasets: Sequence[Path], out: Path, options: Options) -> str:
     """Returns the table as Markdown."""
     opened, options = [Dataset(folder) for folder in datasets], replace(options, track=ABLATION)
-    runs = [
-        run for dataset in opened for run in score(dataset, method_entries(list(ABLATIONS)), out, options)
-    ]
-    table = ablation_table(
-        Tables.of(load_boards([run.folder for run in runs], options.scenes, False)).leaderboard
-    )
+    runs = [run for dataset in opened for run in score(dataset, method_entries(list(ABLATIONS)), out, options)]
+    table = ablation_table(Tables.of(load_boards([run.folder for run in runs], options.scenes, False)).leaderboard)
     return table.markdown() if table else ""

@@ -40,9 +40,7 @@ class _Scene:
     @classmethod
     def at(cls, folder: Path) -> "_Scene":
         values = read_table(folder / "info.json", "JSON")
-        info = _Info.parse(
-            {key: values[key] for key in values.keys() & _Info.model_fields}, folder / "info.json"
-        )
+        info = _Info.parse({key: values[key] for key in values.keys() & _Info.model_fields}, folder / "info.json")
         scene = cls(folder, info)
         if not scene.truths():
             raise BokehError(f"{folder / 'info.json'}: lists no lens; download the scene again.")
@@ -67,9 +65,7 @@ class _Scene:
 def _colour(path: Path, size: tuple[int, ...]) -> Tensor:
     linear = images.decode(path).samples
     if linear.shape[:2] != size or linear.shape[2] < 3 or np.isnan(linear).any():
-        raise BokehError(
-            f"{path}: is not a colour picture of its depth map's size; download the scene again."
-        )
+        raise BokehError(f"{path}: is not a colour picture of its depth map's size; download the scene again.")
     return images.from_array(linear[..., :3].clip(0, 1) ** (1 / _GAMMA))
 
 
@@ -81,9 +77,7 @@ class _Converter:
         scene = self.scenes[index]
         depth = images.decode(scene.folder / "depth.exr").samples[..., 0].astype(np.float64)
         if not (depth > 0).all():
-            raise BokehError(
-                f"{scene.folder / 'depth.exr'}: has depths of 0 or NaN; download the scene again."
-            )
+            raise BokehError(f"{scene.folder / 'depth.exr'}: has depths of 0 or NaN; download the scene again.")
         inverse, focuses = (
             1 / np.minimum(depth, _SKY),
             [1 / distance for distance in scene.info.focus_distances],
@@ -92,12 +86,9 @@ class _Converter:
         span = high - low or 1.0
         disparity = torch.from_numpy((inverse - low) / span).float()
         lenses = [
-            Lens(k * span, (focus - low) / span, _GAMMA)
-            for k, focus in product(scene.info.blur_parameters, focuses)
+            Lens(k * span, (focus - low) / span, _GAMMA) for k, focus in product(scene.info.blur_parameters, focuses)
         ]
-        meta = Meta(
-            lenses=tuple(lenses), focus_layers=(-1,) * len(lenses), planes=(), assets=(scene.folder.name,)
-        )
+        meta = Meta(lenses=tuple(lenses), focus_layers=(-1,) * len(lenses), planes=(), assets=(scene.folder.name,))
 
         def truths() -> Iterator[tuple[Tensor, Tensor]]:
             edges = step_edges(disparity)
@@ -119,9 +110,7 @@ def import_blb(source: Path, out: Path, execution: Execution | None = None) -> M
     scenes = tuple(map(_Scene.at, folders))
     for scene in scenes:
         if len(scene.truths()) != len(scenes[0].truths()):
-            raise BokehError(
-                f"{scene.folder}: has another number of lenses than {folders[0].name}; move it away."
-            )
+            raise BokehError(f"{scene.folder}: has another number of lenses than {folders[0].name}; move it away.")
     log.info("hashing %d scenes", len(scenes))
     content = files.digest([[files.sha256(path) for path in scene.sources()] for scene in scenes])
     plan = Manifest(

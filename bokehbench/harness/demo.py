@@ -16,11 +16,7 @@ def demo(out: Path) -> str:
     log.info("tracing scenes (a first run also compiles the kernels)")
     generate(RECIPES["mini"], out / "data")
     if not has_local_backbone():
-        log.warning(
-            "LPIPS is skipped: it would download AlexNet. Set BOKEHBENCH_LPIPS_BACKBONE to a local copy."
-        )
+        log.warning("LPIPS is skipped: it would download AlexNet. Set BOKEHBENCH_LPIPS_BACKBONE to a local copy.")
     log.info("scoring every method")
-    score(
-        Dataset(out / "data"), method_entries(["all"]), out / "results", Options(lpips=has_local_backbone())
-    )
+    score(Dataset(out / "data"), method_entries(["all"]), out / "results", Options(lpips=has_local_backbone()))
     return publish([out / "results"], out / "site")

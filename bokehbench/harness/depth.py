@@ -19,9 +19,7 @@ def predict_disparity(image: Tensor, model: str, device: torch.device) -> Tensor
             f"cannot load the depth model {model} ({describe(error)}); give a disparity file, or --depth-model."
         ) from error
     # Published DPT files leave out the first fusion layer's first unit, which never runs.
-    if lacking := [
-        key for key in report["missing_keys"] if "fusion_stage.layers.0.residual_layer1" not in key
-    ]:
+    if lacking := [key for key in report["missing_keys"] if "fusion_stage.layers.0.residual_layer1" not in key]:
         raise BokehError(f"{model} lacks weights such as {sorted(lacking)[0]}; give a DPT depth model.")
     pixels = processor(images=images.to_array(image), return_tensors="pt")["pixel_values"]
     raw = network.to(device).eval()(pixel_values=pixels.to(device)).predicted_depth.float().cpu()

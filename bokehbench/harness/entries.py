@@ -20,9 +20,7 @@ from bokehbench.records import read_table
 from bokehbench.results import Origin
 from bokehbench.shards import Dataset, Sample
 
-Predict = Callable[
-    [int], tuple[Tensor, str]
-]  # a lens's number to the picture, and its file's format if it has one
+Predict = Callable[[int], tuple[Tensor, str]]  # a lens's number to the picture, and its file's format if it has one
 
 
 @dataclass(frozen=True)
@@ -42,9 +40,7 @@ class Description:
     def weight_hashes(self) -> dict[str, str]:
         for path in self.weights.values():
             if not path.is_file():
-                raise BokehError(
-                    f"{path}: the card of {self.name} names this weights file, which is not there."
-                )
+                raise BokehError(f"{path}: the card of {self.name} names this weights file, which is not there.")
         return {name: files.sha256(path) for name, path in self.weights.items()}
 
 
@@ -97,9 +93,7 @@ class MethodEntry:
                 )
             except (Exception, SystemExit):
                 raise BokehError(f"{loaded.name}, tried on a tiny scene: {describe(error)}") from error
-        origin: Origin = (
-            "code" if not loaded.builtin else "reference" if loaded.name == "identity" else "built-in"
-        )
+        origin: Origin = "code" if not loaded.builtin else "reference" if loaded.name == "identity" else "built-in"
         return Description(loaded.name, origin, loaded.card, content, loaded.weights, probe)
 
     def _probe(self, device: torch.device) -> tuple[float, ...]:
@@ -113,9 +107,7 @@ class MethodEntry:
                 self._probe(device)
 
     def open(self, sample: Sample, disparity: Tensor) -> Predict:
-        render = self._loaded().method.prepare(
-            sample.image.to(disparity.device, copy=True), disparity.clone()
-        )
+        render = self._loaded().method.prepare(sample.image.to(disparity.device, copy=True), disparity.clone())
         return lambda lens: (checked_output(render(sample.lenses[lens]), sample.image.shape), "")
 
 

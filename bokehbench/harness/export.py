@@ -48,8 +48,6 @@ def export(dataset: Dataset, out: Path, scenes: int | None = None, with_truth: b
             if with_truth:
                 images.save_image(sample.bokeh(number), out / "truth" / f"{key}.png")
                 images.save_image(sample.band(number).float()[None], out / "band" / f"{key}.png")
-    files.write(
-        out / "README.md", _README.format(name=markdown(manifest.name), dataset_id=manifest.dataset_id)
-    )
+    files.write(out / "README.md", _README.format(name=markdown(manifest.name), dataset_id=manifest.dataset_id))
     files.write(out / "lenses.csv", text.getvalue())
     return count * manifest.lenses

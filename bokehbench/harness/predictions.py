@@ -37,15 +37,17 @@ class Predictions:
             if files.is_clutter(path):
                 continue
             scene, _, lens = path.stem.partition("_")
-            if not (_ID.fullmatch(path.stem) and images.has_picture_suffix(path)) or int(scene) >= len(dataset) or int(lens) >= dataset.manifest.lenses:
+            if (
+                not (_ID.fullmatch(path.stem) and images.has_picture_suffix(path))
+                or int(scene) >= len(dataset)
+                or int(lens) >= dataset.manifest.lenses
+            ):
                 extra.append(name)
             elif members.setdefault(image_id(int(scene), int(lens)), name) != name:
                 first = members[image_id(int(scene), int(lens))]
                 raise BokehError(f"{source}: both {first} and {name} claim the id {path.stem}; keep one.")
         if not members:
-            raise BokehError(
-                f"{source}: holds no prediction; name each after its id, as in {image_id(0, 0)}.png."
-            )
+            raise BokehError(f"{source}: holds no prediction; name each after its id, as in {image_id(0, 0)}.png.")
         if extra:
             log.warning("%s: not ids of this dataset, so not scored: %s", source, some(extra))
         return cls(source.absolute(), members)
@@ -58,9 +60,7 @@ class Predictions:
             with zipfile.ZipFile(self.source) as archive:
                 return archive.read(name)
         except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
-            raise BokehError(
-                f"{self.source}: cannot read {name} ({describe(error)}); pack it again."
-            ) from error
+            raise BokehError(f"{self.source}: cannot read {name} ({describe(error)}); pack it again.") from error
 
     def describe(self, dataset: Dataset, device: torch.device) -> Description:
         hashes = {key: hashlib.sha256(self._read(name)).hexdigest() for key, name in self.members.items()}
@@ -77,9 +77,7 @@ class Predictions:
             decoded = images.read_pixels(images.Member(self.members[key], self._read(self.members[key])))
             (height, width), found = disparity.shape, decoded.samples.shape
             if found[:2] != (height, width):
-                raise BokehError(
-                    f"is {found[1]} x {found[0]}, not {width} x {height}; save it at the input's size."
-                )
+                raise BokehError(f"is {found[1]} x {found[0]}, not {width} x {height}; save it at the input's size.")
             picture = images.from_array(decoded.samples)
             if len(picture) == 4 and picture[3].min() < 1:
                 log.warning("%s: has transparent pixels; their stored colour is scored", self.members[key])
@@ -101,7 +99,5 @@ def _list(source: Path) -> list[str]:
     if len({member.filename for member in members}) != len(members):
         raise BokehError(f"{source}: holds two members of one name; pack it again.")
     for member in members:
-        files.check_member(
-            source, member.filename, member.file_size, not stat.S_ISLNK(member.external_attr >> 16)
-        )
+        files.check_member(source, member.filename, member.file_size, not stat.S_ISLNK(member.external_attr >> 16))
     return [member.filename for member in members]

@@ -56,13 +56,7 @@ class SceneTask:
     def pictured(self, scene: int) -> range:
         """The lenses whose pictures are kept. In the test sets, the last ones have the most blur."""
         lenses = range(self.dataset.manifest.lenses)
-        return (
-            lenses
-            if self.all_pictures
-            else lenses[-_PICTURED_LENSES:]
-            if scene < PICTURED_SCENES
-            else range(0)
-        )
+        return lenses if self.all_pictures else lenses[-_PICTURED_LENSES:] if scene < PICTURED_SCENES else range(0)
 
     def lacking(self, run: Run, scene: int) -> set[int]:
         found = run.read(scene)
@@ -82,22 +76,16 @@ class SceneTask:
             if wanted := self.lacking(run, scene):
                 entry.warm_up(device)
                 try:
-                    works.append(
-                        _Work(entry, run, *_timed(partial(entry.open, sample, disparity.to(device))), wanted)
-                    )
+                    works.append(_Work(entry, run, *_timed(partial(entry.open, sample, disparity.to(device))), wanted))
                 except (Exception, SystemExit) as error:
                     failures.append(Failure(run.record.method, sample.key, describe(error)))
         for lens in sorted(set().union(*(work.wanted for work in works))):
-            failures += self._score_lens(
-                sample, lens, [work for work in works if lens in work.wanted], device
-            )
+            failures += self._score_lens(sample, lens, [work for work in works if lens in work.wanted], device)
         for work in works:
             self._save(work, scene, device)
         return failures
 
-    def _score_lens(
-        self, sample: Sample, lens: int, works: list[_Work], device: torch.device
-    ) -> list[Failure]:
+    def _score_lens(self, sample: Sample, lens: int, works: list[_Work], device: torch.device) -> list[Failure]:
         scene, truth, band, failures = int(sample.key), sample.bokeh(lens), sample.band(lens), []
         scorer, settings = Scorer(truth.to(device), band, self.lpips), sample.lenses[lens]
         for work in works:
@@ -129,9 +117,7 @@ class SceneTask:
         stored = work.run.read(scene)
         kept = {row.lens: row for row in stored.rows} if stored else {}
         # A lens that ran again only for its picture keeps its stored row.
-        new = {
-            n: row for n, row in work.rows.items() if n not in kept or (kept[n].lpips is None and self.lpips)
-        }
+        new = {n: row for n, row in work.rows.items() if n not in kept or (kept[n].lpips is None and self.lpips)}
         if new:
             SceneRows(
                 scene=scene,

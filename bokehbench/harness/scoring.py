@@ -59,9 +59,7 @@ def evaluate(
     dataset = dataset if isinstance(dataset, Dataset) else Dataset(dataset)
     with tempfile.TemporaryDirectory() as scratch:
         runs = score(dataset, entries, Path(out or scratch), options)
-        table = pd.concat(
-            [run.table().assign(dataset=run.record.dataset, method=run.record.method) for run in runs]
-        )
+        table = pd.concat([run.table().assign(dataset=run.record.dataset, method=run.record.method) for run in runs])
     columns = ["dataset", "method", *table.columns[:-2]]
     return table.loc[table.scene < dataset.first(scenes), columns].reset_index(drop=True)
 
@@ -87,27 +85,21 @@ def _score(dataset: Dataset, entries: Sequence[Entry], out: Path, options: Optio
     execution, scenes = options.execution, dataset.first(options.scenes)
     corruption = Corruption.parse(options.corrupt) if options.corrupt else None
     if corruption and not all(entry.timed for entry in entries):
-        raise BokehError(
-            "--corrupt cannot change what stored predictions were made from; score the method itself."
-        )
+        raise BokehError("--corrupt cannot change what stored predictions were made from; score the method itself.")
     if out.exists() and not out.is_dir():
         raise BokehError(f"{out} is a file; give a folder for the results.")
     if execution.workers > 1 or execution.scheduler:
         try:
             pickle.dumps(entries)
         except Exception as error:  # pickling runs the method's own code
-            raise BokehError(
-                f"workers cannot get this method ({describe(error)}); name it as file.py:attr."
-            ) from error
+            raise BokehError(f"workers cannot get this method ({describe(error)}); name it as file.py:attr.") from error
     device = pick_device("cpu" if execution.scheduler else execution.device)
     dataset.verify(index for index in range(scenes) if execution.owns(index))
     descriptions = _describe(dataset, entries, options, device)
     lpips = options.lpips and perceptual_network(device) is not None
     track = str(corruption) if corruption else options.track
     runs = [_open_run(out, dataset, scenes, track, description) for description in descriptions]
-    task = SceneTask(
-        dataset, tuple(zip(entries, runs)), execution.device, corruption, lpips, options.all_pictures
-    )
+    task = SceneTask(dataset, tuple(zip(entries, runs)), execution.device, corruption, lpips, options.all_pictures)
     todo = [n for n in range(scenes) if execution.owns(n) and any(task.lacking(run, n) for run in runs)]
     if not todo:
         log.info("%s: nothing left to score", out)
@@ -131,13 +123,9 @@ def _describe(dataset: Dataset, entries: Sequence[Entry], options: Options, devi
         if not description.name.strip() or len(description.name) > 200 or not description.name.isprintable():
             raise BokehError(f"{description.name[:50]!r}: give a name of 1 to 200 printable characters.")
         if names.count(description.name) > 1:
-            raise BokehError(
-                f"two methods are named '{description.name}'; score one of them apart, with --name."
-            )
+            raise BokehError(f"two methods are named '{description.name}'; score one of them apart, with --name.")
         if description.name in EVERY_ROW and description.origin in ("code", "predictions"):
-            raise BokehError(
-                f"'{description.name}' is a built-in method's name; give yours another with --name."
-            )
+            raise BokehError(f"'{description.name}' is a built-in method's name; give yours another with --name.")
     return descriptions
 
 
@@ -162,9 +150,7 @@ def _open_run(out: Path, dataset: Dataset, scenes: int, track: str, description:
         while (path := Run.under(out, record).folder / RECORD).exists():
             stored = RunRecord.load(path)
             if stored.is_same_method(record):
-                record = record.model_copy(
-                    update={"scenes": max(scenes, stored.scenes), "probe": stored.probe}
-                )
+                record = record.model_copy(update={"scenes": max(scenes, stored.scenes), "probe": stored.probe})
                 break
             record = record.model_copy(update={"fingerprint": files.digest(record.fingerprint)})
         record.save(path)
@@ -177,6 +163,4 @@ def _report(failures: list[Failure]) -> str:
         places[failure.method, failure.reason].append(failure.where)
     lines = [f"{method}, {some(sorted(ids))}: {reason}" for (method, reason), ids in sorted(places.items())]
     more = [f"and {len(lines) - 5} more faults."] * (len(lines) > 5)
-    return "\n".join(
-        [*lines[:5], *more, "The other rows are kept. Until a rerun finishes these, it is unranked."]
-    )
+    return "\n".join([*lines[:5], *more, "The other rows are kept. Until a rerun finishes these, it is unranked."])

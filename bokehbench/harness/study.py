@@ -62,9 +62,7 @@ def build_study(path: Path, out: Path, device: str = "auto") -> Key:
         ours = list(render_lenses(plan.method, (), image, disparity, lenses))
         for other in plan.others:
             # Each pair gets its own copy of our picture, since a name that recurred would give it away.
-            for focus, (x, y), *both in zip(
-                _FOCUSES, points, ours, render_lenses(other, (), image, disparity, lenses)
-            ):
+            for focus, (x, y), *both in zip(_FOCUSES, points, ours, render_lenses(other, (), image, disparity, lenses)):
                 number, names = secrets.token_hex(8), list(map(save, both))
                 pairs[number] = Pair(focus=focus, other=other, ours=names[0], theirs=names[1])
                 place = {"x": (x + 0.5) / image.shape[2], "y": (y + 0.5) / image.shape[1]}

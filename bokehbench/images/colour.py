@@ -28,9 +28,7 @@ def read_pixels(source: Path | Member) -> Decoded:
     if colour.dtype not in (np.uint8, np.uint16):
         low, high = float(colour.min()), float(colour.max())
         if not -1e-3 <= low <= high <= 1 + 1e-3:
-            raise BokehError(
-                f"{source}: values span {low:g}..{high:g}; save finite colours in 0..1, or a PNG."
-            )
+            raise BokehError(f"{source}: values span {low:g}..{high:g}; save finite colours in 0..1, or a PNG.")
         colour = colour.clip(0, 1).astype(np.float32)
     if decoded.icc:
         colour = _to_srgb(colour, decoded.icc, source)
@@ -52,9 +50,7 @@ def _to_srgb(colour: np.ndarray, icc: bytes, source: object) -> np.ndarray:
             outcolorspace="rgb",
         ).clip(0, 1 if colour.dtype.kind == "f" else None)
     except (OSError, RuntimeError, ValueError, ImageCms.PyCMSError) as error:
-        raise BokehError(
-            f"{source}: unusable colour profile ({describe(error)}); save it as sRGB."
-        ) from error
+        raise BokehError(f"{source}: unusable colour profile ({describe(error)}); save it as sRGB.") from error
 
 
 def read_photo(source: Path | Member) -> Tensor:
@@ -80,8 +76,6 @@ def read_cutout(path: Path, matte: Path | None = None, premultiplied: bool = Fal
     rgba = np.rint(np.dstack([colour, alpha]).clip(0, 1) * 255).astype(np.uint8)
     if rgba[..., 3].min() == 255 or rgba[..., 3].max() == 0:
         state = "opaque" if rgba[0, 0, 3] else "clear"
-        raise UnusableCutout(
-            f"{path}: fully {state}, so skipped; give it alpha or a {path.stem}_alpha matte."
-        )
+        raise UnusableCutout(f"{path}: fully {state}, so skipped; give it alpha or a {path.stem}_alpha matte.")
     rgba[rgba[..., 3] == 0] = 0
     return rgba

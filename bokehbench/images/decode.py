@@ -67,9 +67,7 @@ def decode(source: Path | Member) -> Decoded:
     except UnidentifiedImageError as error:
         raise BokehError(f"{source}: not a picture that bokehbench reads; save it as PNG.") from error
     except Image.DecompressionBombError as error:
-        raise BokehError(
-            f"{source}: over the limit of {MAX_PIXELS // 10**6} megapixels; shrink it."
-        ) from error
+        raise BokehError(f"{source}: over the limit of {MAX_PIXELS // 10**6} megapixels; shrink it.") from error
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise BokehError(f"{source}: {error.strerror}; check the path.") from error
     except Exception as error:  # each codec has error types of its own
@@ -77,9 +75,7 @@ def decode(source: Path | Member) -> Decoded:
     samples = decoded.samples.astype(decoded.samples.dtype.newbyteorder("="), copy=False)
     samples = samples[..., None] if samples.ndim == 2 else samples
     if samples.ndim != 3 or samples.shape[2] > 4 or not samples.size:
-        raise BokehError(
-            f"{source}: has shape {decoded.samples.shape}; give one picture, [H, W] or [H, W, C]."
-        )
+        raise BokehError(f"{source}: has shape {decoded.samples.shape}; give one picture, [H, W] or [H, W, C].")
     return Decoded(samples, decoded.format, decoded.icc)
 
 
@@ -123,9 +119,7 @@ def _pillow(picture: Image.Image, file: IO[bytes]) -> Decoded:
     if kind == "PNG":  # Pillow would cut 16-bit colour to 8 bits
         file.seek(0)
         data = file.read()
-        orientation = (
-            picture.getexif().get(_ORIENTATION, 1) if b"eXIf" in data or "exif" in picture.info else 1
-        )
+        orientation = picture.getexif().get(_ORIENTATION, 1) if b"eXIf" in data or "exif" in picture.info else 1
         return Decoded(_upright(imagecodecs.png_decode(data), orientation), kind, icc)
     picture = ImageOps.exif_transpose(picture)
     if picture.mode == "CMYK" and icc:
@@ -196,9 +190,7 @@ def _pfm(file: IO[bytes]) -> Decoded:
     width, height, channels = int(header[2]), int(header[3]), 3 if header[1] == b"F" else 1
     _check_size(width, height)
     file.seek(header.end())
-    samples = np.frombuffer(
-        file.read(4 * width * height * channels), "<f4" if float(header[4]) < 0 else ">f4"
-    )
+    samples = np.frombuffer(file.read(4 * width * height * channels), "<f4" if float(header[4]) < 0 else ">f4")
     return Decoded(samples.reshape(height, width, channels)[::-1], "PFM")
 
 

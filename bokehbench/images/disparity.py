@@ -20,9 +20,7 @@ def read_disparity(path: Path, normalize: bool = False, depth: bool = False) -> 
         finite = np.nan_to_num(values[..., :3], posinf=0, neginf=0)
         # Lossy codecs leave a little colour in a grey picture.
         if np.ptp(finite, axis=2).max() > (3.5 / 255 if decoded.format in ("JPEG", "WEBP", "HEIF") else 1e-6):
-            raise BokehError(
-                f"{path}: is in colour, like a colour-mapped depth picture; give raw or grey output."
-            )
+            raise BokehError(f"{path}: is in colour, like a colour-mapped depth picture; give raw or grey output.")
     holes = ~np.isfinite(values[..., 0])
     if samples.shape[2] in (2, 4):
         holes |= values[..., -1] == 0
@@ -35,18 +33,14 @@ def read_disparity(path: Path, normalize: bool = False, depth: bool = False) -> 
     low, high = float(values[~holes].min()), float(values[~holes].max())
     if normalize or depth:
         values = (values - low) / (high - low or 1)
-        log.warning(
-            "%s: disparity = (%s - %g) / %g", path, "1/depth" if depth else "value", low, high - low or 1
-        )
+        log.warning("%s: disparity = (%s - %g) / %g", path, "1/depth" if depth else "value", low, high - low or 1)
     elif low < -1e-6 or high > 1 + 1e-6:
         raise BokehError(
             f"{path}: values span {low:g}..{high:g}, outside 0..1; "
             "pass --normalize if they are disparities, or --depth if they are distances."
         )
     elif 0 < high < 0.02:
-        log.warning(
-            "%s: values reach only %g and are used as they are; --normalize stretches them", path, high
-        )
+        log.warning("%s: values reach only %g and are used as they are; --normalize stretches them", path, high)
     if holes.any():
         log.warning("%s: %d holes (%.1f%%) filled from the far side", path, holes.sum(), 100 * holes.mean())
         values = _fill_from_far_side(values, holes)

@@ -33,9 +33,7 @@ class DeepFocusTask(Task):
     schedules: ClassVar = {
         # 30 epochs of 90 scenes x 40 lenses x 49 patches
         "paper": Schedule("train-compact", steps=330_750, batch=16, rate=1e-4, muon=False),
-        "compact": Schedule(
-            "train-compact", steps=40_000, batch=8, rate=1.5e-3, muon=True, weight_decay=0.02
-        ),
+        "compact": Schedule("train-compact", steps=22_000, batch=8, rate=1.5e-3, muon=True, weight_decay=0.02),
     }
     differences = (
         "The fast variant (RGB in one pass, 8 layers) at width 64 instead of 128. It learns from our ray-traced "
@@ -54,9 +52,7 @@ class DeepFocusTask(Task):
             stack = _at_least(pad_to_multiple(torch.cat([inputs, truth]), 1, _BORDER_PX), side)
             # As many crops as the shrunk picture has room for, up to four.
             for _ in range(min(4, stack[0].numel() // side**2 + 1)):
-                crops.append(
-                    Symmetry.random(rng)(crop(stack, *random_corner(stack, side, rng), side), (0, 5))
-                )
+                crops.append(Symmetry.random(rng)(crop(stack, *random_corner(stack, side, rng), side), (0, 5)))
         return torch.stack(crops[:size])
 
     def loss(self, model: Any, batch: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,7 +65,7 @@ class DeepLensTask(Task):
 
     schedules: ClassVar = {
         "paper": Schedule("train-compact", steps=300_000, batch=16, rate=1e-4, muon=False, weight_decay=5e-4),
-        "compact": Schedule("train-compact", steps=12_000, batch=6, rate=3e-3, muon=True, weight_decay=0.02),
+        "compact": Schedule("train-compact", steps=5_000, batch=6, rate=3e-3, muon=True, weight_decay=0.02),
     }
     differences = (
         "The kernel network is a quarter as wide, the upsampler half, and the feature networks give 15 and 16 "
@@ -104,9 +100,7 @@ class DeepLensTask(Task):
         chain = [(crop(pad_to_multiple(levels.pop(), 1, 8), top, left, side + 16), (0, 0))]
         corner = (8, 8)
         # Large pictures need more stages than these scenes have. Their last stages see smaller values of S.
-        fainter = torch.tensor([1, 1, 1, rng.choice([1, 1, 0.5, 0.25]), 1, 1, 1], dtype=torch.float32)[
-            :, None, None
-        ]
+        fainter = torch.tensor([1, 1, 1, rng.choice([1, 1, 0.5, 0.25]), 1, 1, 1], dtype=torch.float32)[:, None, None]
         for level in levels[::-1]:
             chain.append((crop(level, 2 * top, 2 * left, 2 * side) * fainter, corner))
             corner = random_corner(chain[-1][0], side, rng)
@@ -119,9 +113,7 @@ class DeepLensTask(Task):
         errors = [_inner(bokeh - crops[0][:, 4:], 7)]
         for high, places in zip(crops[1:], corners[1:]):
             low = halve(high)
-            bokeh = torch.stack(
-                [crop(picture, *place.tolist(), self._SIDE) for picture, place in zip(bokeh, places)]
-            )
+            bokeh = torch.stack([crop(picture, *place.tolist(), self._SIDE) for picture, place in zip(bokeh, places)])
             bokeh = model.upsampler(low[:, :3], bokeh, low[:, 3:4], high[:, :3])
             errors.append(bokeh - high[:, 4:])
         return torch.stack([error.abs().mean() for error in errors]).mean(), errors[-1].square().mean()

@@ -50,9 +50,7 @@ class Batches(torch.utils.data.Dataset[Any]):
     def __getitem__(self, step: int) -> Any:
         rng = np.random.default_rng([self.seed, step, self.rank])
         with torch.no_grad():
-            return self.task.batch(
-                lambda: self.scenes.get(int(rng.integers(self.scenes.count))), self.size, rng
-            )
+            return self.task.batch(lambda: self.scenes.get(int(rng.integers(self.scenes.count))), self.size, rng)
 
 
 def to_device(batch: Any, device: torch.device) -> Any:

@@ -89,9 +89,7 @@ def train(run: Run) -> Header:
             lock.acquire()
         return _train(run, device)
     except Timeout:
-        raise BokehError(
-            f"another run is training in {run.out}; wait for it, or give another --out."
-        ) from None
+        raise BokehError(f"another run is training in {run.out}; wait for it, or give another --out.") from None
     finally:
         lock.release()
         if distributed.is_initialized():
@@ -112,9 +110,7 @@ def _uses_bfloat16(precision: str, device: torch.device) -> bool:
 
 def _scenes(run: Run, recipe_name: str, device: torch.device) -> tuple[Scenes, Scenes]:
     recipe, tracer = RECIPES[recipe_name].changed(assets=run.assets), "cpu" if run.workers else str(device)
-    training = (
-        Scenes.from_shards(run.data) if run.data else Scenes.on_the_fly(recipe.changed(split="fit"), tracer)
-    )
+    training = Scenes.from_shards(run.data) if run.data else Scenes.on_the_fly(recipe.changed(split="fit"), tracer)
     if run.validation:
         return training, Scenes.from_shards(run.validation)
     return training, Scenes.on_the_fly(recipe.changed(split="validation", seed=recipe.seed + 1), tracer)
@@ -136,9 +132,7 @@ def _train(run: Run, device: torch.device) -> Header:
     if checkpoint.exists():
         saved = read_header(checkpoint)
         if saved.preset != run.preset or any(saved.training[key] != value for key, value in identity.items()):
-            raise BokehError(
-                f"{run.out} holds a run with another preset, data, batch or seed; give another --out."
-            )
+            raise BokehError(f"{run.out} holds a run with another preset, data, batch or seed; give another --out.")
         optimiser.restore(load_state(model, checkpoint))
         facts, first = saved.training, saved.steps
         log.info("going on from step %d", first)
@@ -153,14 +147,8 @@ def _train(run: Run, device: torch.device) -> Header:
     }
 
     objective = _Objective(task, model, device, bfloat16)
-    shared = (
-        nn.parallel.DistributedDataParallel(objective, find_unused_parameters=True)
-        if ranks > 1
-        else objective
-    )
-    held_out = [
-        Batches(task, validation, schedule.batch, 0)[n] for n in range(run.validation_batches * (not _rank()))
-    ]
+    shared = nn.parallel.DistributedDataParallel(objective, find_unused_parameters=True) if ranks > 1 else objective
+    held_out = [Batches(task, validation, schedule.batch, 0)[n] for n in range(run.validation_batches * (not _rank()))]
     batches = Batches(task, training, schedule.batch, run.seed, _rank())
     steps = range(first, schedule.steps)
     loader = torch.utils.data.DataLoader(batches, batch_size=None, sampler=steps, num_workers=run.workers)
@@ -185,11 +173,7 @@ def _train(run: Run, device: torch.device) -> Header:
             distributed.all_reduce(late)
         last, every = bool(late) or done == schedule.steps, max(1, schedule.steps // _LOG_ROWS)
         if not _rank() and (last or done % every == 0):
-            score = (
-                objective.validate(held_out)
-                if last or done % (every * _LOG_ROWS // _VALIDATIONS) == 0
-                else None
-            )
+            score = objective.validate(held_out) if last or done % (every * _LOG_ROWS // _VALIDATIONS) == 0 else None
             facts["log"].append([done, round(sum(losses) / len(losses), 6), score])
             losses.clear()
             if score is not None:

@@ -83,7 +83,7 @@ def _mean(pairs: Iterator[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
 class MpiNetTask(Task):
     schedules: ClassVar = {
         "paper": _PAPER,
-        "compact": Schedule("train-compact", steps=2000, batch=3, rate=1.5e-3, muon=True, weight_decay=0.02),
+        "compact": Schedule("train-compact", steps=1400, batch=3, rate=1e-3, muon=True, weight_decay=0.02),
     }
     differences = (
         "The encoder has ResNet-18's layout at widths 16 to 64 and starts from random weights; the decoder's widths "
@@ -122,7 +122,7 @@ class AupNetTask(Task):
 
     schedules: ClassVar = {
         "paper": _PAPER,
-        "compact": Schedule("train-compact", steps=2000, batch=3, rate=1.5e-3, muon=True, weight_decay=0.02),
+        "compact": Schedule("train-compact", steps=1400, batch=3, rate=1.5e-3, muon=True, weight_decay=0.02),
     }
     differences = (
         "It also sees the plane's analytic alpha and each pixel's disparity offset from the plane, predicts a change "
@@ -136,9 +136,7 @@ class AupNetTask(Task):
         self.mpi_net = load_network(path, "mpi-net", mpi_net.build)
         model = aup_net.build(self.preset)
         if model.corrects != self.mpi_net.corrects:
-            raise BokehError(
-                f"{path} is not of the {self.preset} preset; give --weights with an mpi-net that is."
-            )
+            raise BokehError(f"{path} is not of the {self.preset} preset; give --weights with an mpi-net that is.")
         return model
 
     def batch(self, draw: Draw, size: int, rng: np.random.Generator) -> list[tuple[_Example, list[int]]]:
@@ -166,9 +164,7 @@ class AupNetTask(Task):
                 enlarge(output, example.cues),
                 blend_weight(example.cues[:, WEIGHT, None], weight, corrects),
             )
-        changing = [n for n in range(corrects, len(low)) if low[n].min() < 1 and low[n].max() > 0] or [
-            len(low) - 1
-        ]
+        changing = [n for n in range(corrects, len(low)) if low[n].min() < 1 and low[n].max() > 0] or [len(low) - 1]
         features = model.encode(crop(example.guide[None], top, left, side)).expand(len(changing), -1, -1, -1)
         cues, start = (crop(part, top, left, side)[changing] for part in (example.cues, carried))
         crop(carried, top, left, side)[changing] = model(features, cues, low[changing], start)
@@ -191,7 +187,7 @@ class InpainterTask(Task):
 
     schedules: ClassVar = {
         "paper": Schedule("train", steps=1_000_000, batch=30, rate=1e-3, muon=False),
-        "compact": Schedule("train-compact", steps=2000, batch=6, rate=2e-3, muon=True, weight_decay=0.02),
+        "compact": Schedule("train-compact", steps=800, batch=6, rate=2e-3, muon=True, weight_decay=0.02),
     }
     differences = (
         "LaMa's design at width 8 with 3 blocks instead of 64 and 9. It predicts a change to the classical fill, and "

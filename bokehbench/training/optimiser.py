@@ -33,9 +33,7 @@ class Optimiser:
             rate *= min(1.0, (step + 1) / (_WARM_UP * steps), (steps - step) / (_DECAY * steps))
             nn.utils.clip_grad_norm_(self.parameters, 1.0)
         for parameter, matrix in self.matrices:
-            matrix.grad = (
-                None if parameter.grad is None else parameter.grad.permute(0, 2, 3, 1).reshape(matrix.shape)
-            )
+            matrix.grad = None if parameter.grad is None else parameter.grad.permute(0, 2, 3, 1).reshape(matrix.shape)
         for part in self.parts:
             part.param_groups[0]["lr"] = rate
             part.step()

@@ -36,8 +36,6 @@ def write_report(out: Path, header: Header, parameters: int, differences: str) -
         "Validation": f"{validated[-1][2]:.2f} dB PSNR on training-size crops of {run['validation']}",
     }
     rows = "\n".join(f"| {name} | {markdown(value)} |" for name, value in facts.items())
-    note = (
-        differences if header.preset == "compact" else "The sizes are the published ones; the data is ours."
-    )
+    note = differences if header.preset == "compact" else "The sizes are the published ones; the data is ours."
     card = f"# {header.network}\n\nTrained by bokehbench: these are not the authors' weights.\n\n| | |\n|---|---|\n"
     files.write(out / f"{header.network}.md", f"{card}{rows}\n\n## Differences from the paper\n\n{note}\n")

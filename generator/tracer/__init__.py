@@ -70,9 +70,7 @@ def trace_batch(scenes: Sequence[Scene], lenses: Sequence[Lens], rays: int, devi
 
 def _trace_cuda(scenes: Sequence[Scene], lenses: Sequence[Lens], rays: int) -> Tensor:
     if not find_spec("triton"):
-        raise BokehError(
-            "the cuda back end needs Triton: run `pip install triton`, or use the reference one."
-        )
+        raise BokehError("the cuda back end needs Triton: run `pip install triton`, or use the reference one.")
     from bokehbench.generator.tracer import cuda
 
     return cuda.trace(scenes, lenses, rays)

@@ -38,9 +38,7 @@ class CpuTracer:
         self.planes = np.array([(layer.disparity, *layer.slope) for layer in scene.layers], np.float64)
         across = self.planes[:, 1:] * (TILE_WIDTH - 1, TILE_HEIGHT - 1)
         self.spread = np.abs(across).sum(1)  # the range of each layer's disparity inside a tile
-        self.lowest = (
-            self.planes[:, 0] + self.corners[:, ::-1] @ self.planes[:, 1:].T + across.clip(None, 0).sum(1)
-        )
+        self.lowest = self.planes[:, 0] + self.corners[:, ::-1] @ self.planes[:, 1:].T + across.clip(None, 0).sum(1)
         self.pad = math.ceil(max(self._reach_px(lens, knots=2).max() for lens in lenses)) + 7
         height, width = (side + 2 * self.pad for side in self.shape)
         self.texels = np.empty((len(self.layers), 4, height, width), np.float32)
@@ -98,15 +96,10 @@ class CpuTracer:
             low = self.lowest[tiles, index] - lens.focus
             centres = (np.floor(low / spacing) + 1) * spacing if spacing else low
             for centre in np.unique(centres if lens.blur else 0.0):
-                jobs += [
-                    (index, centre, part)
-                    for part in _split(tiles[(centres == centre) | (not lens.blur)], 512)
-                ]
+                jobs += [(index, centre, part) for part in _split(tiles[(centres == centre) | (not lens.blur)], 512)]
         thread_map(convolve, jobs)
         thread_map(
-            lambda tiles: kernels.trace_tiles(
-                layers, self.corners[tiles], seen[tiles], blend, work.arrays, linear
-            ),
+            lambda tiles: kernels.trace_tiles(layers, self.corners[tiles], seen[tiles], blend, work.arrays, linear),
             _split(np.flatnonzero(per_ray), 32),
         )
         thread_map(lambda channel: np.power(channel, np.float32(1 / self.gamma), out=channel), linear)

@@ -45,9 +45,7 @@ def _put(scratch: np.ndarray, row: int, value: Vec) -> None:
 
 @inlined
 def _defocus(plane: np.ndarray, y: int, x: int) -> Vec:
-    return (
-        _get(_LANE_X, 0) * plane[1] + _get(_LANE_Y, 0) * plane[2] + (plane[0] + plane[1] * x + plane[2] * y)
-    )
+    return _get(_LANE_X, 0) * plane[1] + _get(_LANE_Y, 0) * plane[2] + (plane[0] + plane[1] * x + plane[2] * y)
 
 
 @inlined
@@ -242,9 +240,7 @@ def _trace_tile(layers: tuple, y: int, x: int, seen: np.ndarray, blend: bool, wo
                 )
                 if rows == 2 and columns == 2:
                     for channel in range(channels):
-                        _deposit(
-                            scratch, channel, _bilinear(texels, start + channel * size, stride, fx, fy), first
-                        )
+                        _deposit(scratch, channel, _bilinear(texels, start + channel * size, stride, fx, fy), first)
                 else:  # the offset crosses a texel inside the tile
                     for channel in range(channels):
                         _put(scratch, _HIT + channel, zero)
@@ -252,9 +248,7 @@ def _trace_tile(layers: tuple, y: int, x: int, seen: np.ndarray, blend: bool, wo
                         for column in range(columns):
                             weight = _tent(fx - column) * _tent(fy - row)
                             for channel in range(channels):
-                                texel = load_tile(
-                                    texels, start + channel * size + row * stride + column, stride
-                                )
+                                texel = load_tile(texels, start + channel * size + row * stride + column, stride)
                                 _put(scratch, _HIT + channel, _get(scratch, _HIT + channel) + texel * weight)
                     for channel in range(channels):
                         _deposit(scratch, channel, _get(scratch, _HIT + channel), first)
@@ -275,9 +269,7 @@ def _trace_tile(layers: tuple, y: int, x: int, seen: np.ndarray, blend: bool, wo
             for channel in range(3):
                 start = (4 * layer + channel) * size + (y + pad) * stride + x + pad
                 limit = tolerance if near > far else 0.0
-                sound = sound and _convolve(
-                    texels, start, offsets[:blocks], weights, limit, scratch, _SUM + channel
-                )
+                sound = sound and _convolve(texels, start, offsets[:blocks], weights, limit, scratch, _SUM + channel)
     return sound
 
 

@@ -24,15 +24,11 @@ TILE, RAYS_AT_ONCE = 16, 4
 @triton.jit
 def _texel(texels: tl.tensor, x: tl.tensor, y: tl.tensor, height: tl.tensor, width: tl.tensor) -> tl.tensor:
     """The address of a texel's four channels; outside the frame, of the edge's."""
-    return texels + 4 * (
-        tl.minimum(tl.maximum(y, 0), height - 1) * width + tl.minimum(tl.maximum(x, 0), width - 1)
-    )
+    return texels + 4 * (tl.minimum(tl.maximum(y, 0), height - 1) * width + tl.minimum(tl.maximum(x, 0), width - 1))
 
 
 @triton.jit
-def _bilinear(
-    a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor, fx: tl.tensor, fy: tl.tensor
-) -> tl.tensor:
+def _bilinear(a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor, fx: tl.tensor, fy: tl.tensor) -> tl.tensor:
     upper, lower = tl.load(a), tl.load(c)
     upper, lower = upper + (tl.load(b) - upper) * fx, lower + (tl.load(d) - lower) * fx
     return upper + (lower - upper) * fy
@@ -105,19 +101,13 @@ def visible_layers(through: Tensor, planes: Tensor, longest: Tensor) -> Tensor:
     y, x = (torch.arange(0, side, TILE, device=through.device) for side in (height, width))
     y, (origin, slope_x, slope_y) = y[:, None], planes[..., None, None].unbind(2)
     middle = origin + slope_x * (x + TILE / 2) + slope_y * (y + TILE / 2)
-    reach = (
-        (middle.abs() + (slope_x.abs() + slope_y.abs()) * TILE / 2) * longest[..., None, None]
-    ).long() + 2
+    reach = ((middle.abs() + (slope_x.abs() + slope_y.abs()) * TILE / 2) * longest[..., None, None]).long() + 2
     top, bottom = (y - reach).clamp(min=0), (y + TILE + reach).clamp(max=height)
     left, right = (x - reach).clamp(min=0), (x + TILE + reach).clamp(max=width)
 
     def any_within(mask: Tensor) -> Tensor:
-        table = functional.pad(
-            mask.cumsum(2, dtype=torch.int32).cumsum(3, dtype=torch.int32), (1, 0, 1, 0)
-        ).flatten(2)
-        a, b, c, d = (
-            table.gather(2, (v * (width + 1) + u).flatten(2)) for v in (top, bottom) for u in (left, right)
-        )
+        table = functional.pad(mask.cumsum(2, dtype=torch.int32).cumsum(3, dtype=torch.int32), (1, 0, 1, 0)).flatten(2)
+        a, b, c, d = (table.gather(2, (v * (width + 1) + u).flatten(2)) for v in (top, bottom) for u in (left, right))
         return (d - c - b + a > 0).view(reach.shape)
 
     opaque = (~any_within(through > 0)).int()
@@ -136,16 +126,9 @@ def trace(scenes: Sequence[Scene], lenses: Sequence[Lens], rays: int) -> Tensor:
     texels = torch.stack(
         [torch.stack([linear_texels(one, lens.gamma) for one in scene.layers]) for scene, lens in pairs]
     )
-    planes = upload(
-        [[(one.disparity - lens.focus, *one.slope) for one in scene.layers] for scene, lens in pairs]
-    )
+    planes = upload([[(one.disparity - lens.focus, *one.slope) for one in scene.layers] for scene, lens in pairs])
     steps = upload([[ray_steps(one, lens, rays) for one in scene.layers] for scene, lens in pairs])
-    seen = (
-        visible_layers(texels[:, :, 3], planes, steps.abs().amax((2, 3)))
-        .flatten(2)
-        .to(torch.int8)
-        .contiguous()
-    )
+    seen = visible_layers(texels[:, :, 3], planes, steps.abs().amax((2, 3))).flatten(2).to(torch.int8).contiguous()
     batch, layers, _, height, width = texels.shape
     out = torch.empty(batch, 3, height, width, device=device)
     arrays = (

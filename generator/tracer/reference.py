@@ -41,9 +41,7 @@ def trace(scene: Scene, lens: Lens, rays: int, pixels: Tensor | None = None) -> 
     for batch in torch.arange(rays, device=device).split(max(1, 2**17 // len(index))):
         through = torch.ones(len(batch), len(index), 1, device=device)
         for layer_texels, layer_defocus, step in zip(texels, defocus, steps):
-            hit = _bilinear(
-                layer_texels, x, y, step[batch, :1] * layer_defocus, step[batch, 1:] * layer_defocus
-            )
+            hit = _bilinear(layer_texels, x, y, step[batch, :1] * layer_defocus, step[batch, 1:] * layer_defocus)
             total += (through * hit[..., :3]).sum(0)
             through = through * hit[..., 3:]
     encoded = (total.T / rays).clamp(0, 1) ** (1 / lens.gamma)

@@ -1,0 +1,68 @@
+"""Peak memory and time of whole commands: against the number of scenes, and on large photographs. Linux."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import click
+import numpy as np
+import skimage.data
+from PIL import Image
+
+from bokehbench.catalogue import BUILTINS
+
+
+def measure(label: str, *arguments: object) -> None:
+    start = time.perf_counter()
+    command = [sys.executable, "-m", "bokehbench", *map(str, arguments)]
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    failure = f", exit {os.waitstatus_to_exitcode(status)}" if status else ""
+    print(f"{label}: {usage.ru_maxrss / 2**20:.2f} GB, {time.perf_counter() - start:.1f} s{failure}", flush=True)
+
+
+@click.group(help=__doc__)
+def main() -> None:
+    pass
+
+
+@main.command()
+@click.option("--size", default=1024)
+def scenes(size: int) -> None:
+    """Generate and score 10 scenes, then 100."""
+    for count in (10, 100):
+        with tempfile.TemporaryDirectory() as folder:
+            data, results = Path(folder, "data"), Path(folder, "results")
+            measure(f"generate {count}", "generate", "test-constant", "--scenes", count, "--size", size, "--out", data)
+            measure(f"score {count}", "score", data, "--method", "rvr", "--out", results)
+
+
+@main.command()
+def photos() -> None:
+    """Render scikit-image's motorcycle, enlarged, at blur 80 for each 1024 px of its short side."""
+    picture, _, disparity = skimage.data.stereo_motorcycle()
+    with tempfile.TemporaryDirectory() as folder:
+        photo, disparity_file = Path(folder, "photo.jpg"), Path(folder, "disparity.npy")
+        np.save(disparity_file, disparity)
+        for size, names in (((1518, 1024), list(BUILTINS)[4:8]), ((4224, 2850), [*list(BUILTINS)[:4], "mpib"])):
+            Image.fromarray(picture).resize(size).save(photo)
+            for name in names:
+                options = [
+                    "--normalize",
+                    "--blur",
+                    80 * size[1] / 1024,
+                    "--focus",
+                    0.75,
+                    "--out",
+                    Path(folder, "out.png"),
+                ]
+                measure(f"{name}, {size[0]} x {size[1]}", "render", photo, disparity_file, "--method", name, *options)
+        Image.new("1", (12_000, 12_000)).save(photo, "PNG")
+        measure("refusing 144 megapixels", "render", photo, disparity_file, *options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,135 @@
+"""Speed ratios of the tracer, the methods and the metrics. Run it on an idle machine.
+
+It takes the first scenes of both test sets, so it needs `bokehbench assets fetch photos`.
+"""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import click
+import numpy as np
+import plain_loop
+import torch
+from skimage.metrics import peak_signal_noise_ratio, structural_similarity
+
+from bokehbench import Lens, get_method, images, metrics
+from bokehbench.catalogue import BUILTINS
+from bokehbench.devices import hardware, pick_device
+from bokehbench.generator import trace
+from bokehbench.generator.assets import load_assets
+from bokehbench.generator.recipes import RECIPES
+from bokehbench.generator.sampling import Draw, draw_scene
+from bokehbench.generator.tracer import mitsuba_check, on_device, reference, trace_lenses
+
+RAYS = 2500
+ROW_STEP = 128  # the plain loop is timed on every 128th row, and scaled up
+CHECKED_PIXELS = 512
+
+
+def timed(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    start = time.perf_counter()
+    result = work(*arguments)
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return result, time.perf_counter() - start
+
+
+def decibels(error: torch.Tensor) -> float:
+    return float(-10 * error.square().mean().clamp(min=1e-20).log10())
+
+
+def tracer(name: str, draws: list[Draw], device: torch.device) -> np.ndarray:
+    """Prints the set's ratio; returns the seconds of each lens, [scenes, 16], set-up included."""
+    seconds, plain, errors, plain_errors = [], [], [], []
+    for draw in draws:
+        scene, lenses, size = draw.scene, draw.meta.lenses, draw.scene.layers[0].rgba.shape[1]
+        pixels = (np.arange(ROW_STEP // 2, size, ROW_STEP)[:, None] * size + np.arange(size)).ravel()
+        checked = torch.from_numpy(np.random.default_rng(0).choice(size**2, CHECKED_PIXELS))
+        texels, pictures = plain_loop.layer_texels(scene, 2.2), trace_lenses(on_device(scene, device), lenses, RAYS)
+        traced = [timed(next, pictures) for _ in lenses]
+        plain_loop.trace(scene, texels, lenses[0], 1, pixels)
+        for lens, (picture, taken) in zip(lenses, traced):
+            rows, slow = timed(plain_loop.trace, scene, texels, lens, RAYS, pixels)
+            errors.append(picture.cpu().flatten(1)[:, checked] - reference.trace(scene, lens, RAYS, checked))
+            plain_errors.append(picture.cpu().flatten(1)[:, pixels] - rows)
+            seconds.append(taken)
+            plain.append(slow * ROW_STEP)
+    print(
+        f"{name}: tracer {np.mean(seconds):.3f} s an image, plain loop {np.mean(plain):.1f} s: "
+        f"{sum(plain) / sum(seconds):.0f}x"
+    )
+    for other, found in (("reference", errors), ("the plain loop", plain_errors)):
+        levels = 255 * float(torch.cat(found, 1).abs().max())
+        print(f"  against {other}, at worst: {min(map(decibels, found)):.0f} dB, {levels:.2f} levels")
+    return np.reshape(seconds, (len(draws), -1))
+
+
+def mitsuba(draw: Draw, tracer_seconds: float) -> None:
+    """Two short renders give the time of each sample, without that of loading the scene."""
+    mitsuba_check.trace(draw.scene, draw.meta.lenses[-2], 1)
+    short, long = (timed(mitsuba_check.trace, draw.scene, draw.meta.lenses[-2], samples)[1] for samples in (1, 9))
+    seconds = (long - short) / 8 * RAYS
+    print(
+        f"Mitsuba (scalar_rgb), scaled to {RAYS} samples: {seconds:.0f} s, {seconds / tracer_seconds:.0f}x the tracer"
+    )
+
+
+def methods(draws: list[Draw], tracer_seconds: float, device: torch.device) -> None:
+    print(f"At blur 80 the tracer takes {tracer_seconds:.3f} s. As multiples of that:")
+    inputs = [(trace(d.scene, Lens(0, 0)).to(device), d.scene.disparity_map().to(device)) for d in draws]
+    for name in [name for name in BUILTINS if name != "identity"]:
+        method, prepare, lens = get_method(name), [], []
+        method.prepare(*(part[..., 384:640, 384:640] for part in inputs[0]))(Lens(20, 0.5))
+        for draw, (image, disparity) in zip(draws, inputs):
+            render, taken = timed(method.prepare, image, disparity)
+            prepare.append(taken)
+            lens += [timed(render, one)[1] for one in draw.meta.lenses[-4:]]
+        print(f"  {name}: prepare {np.mean(prepare) / tracer_seconds:.1f}x, lens {np.mean(lens) / tracer_seconds:.1f}x")
+
+
+def scoring(draw: Draw, device: torch.device) -> None:
+    truth, prediction = (images.quantise(trace(draw.scene, lens)) for lens in draw.meta.lenses[:2])
+    network, scorer = metrics.perceptual_network(device), metrics.Scorer(truth.to(device), truth[0] > 0.5)
+
+    def plain() -> list[float]:
+        a, b = (picture.permute(1, 2, 0).numpy() for picture in (truth, prediction))
+        options = {"gaussian_weights": True, "sigma": 1.5, "use_sample_covariance": False, "data_range": 1}
+        distance = float(network(prediction[None].to(device), truth[None].to(device), normalize=True))
+        return [
+            peak_signal_noise_ratio(a, b, data_range=1),
+            structural_similarity(a, b, channel_axis=2, **options),
+            distance,
+        ]
+
+    (theirs, slow), (ours, fast) = (
+        sorted((timed(work) for _ in range(7)), key=lambda pair: pair[1])[3]
+        for work in (plain, partial(scorer, prediction))
+    )
+    gap = np.abs(np.subtract(theirs, [ours[key] for key in ("psnr", "ssim", "lpips")])).max()
+    print(
+        f"One more method's scores: {fast:.3f} s; scikit-image and lpips: {slow:.3f} s: {slow / fast:.1f}x, gap {gap:.0e}"
+    )
+
+
+@click.command(help=__doc__)
+@click.option("--device", default="auto")
+@click.option("--scenes", default=2, help="Of each set.")
+def main(device: str, scenes: int) -> None:
+    target, assets = pick_device(device), load_assets("photos", "test")
+    print(hardware(target))
+    sets = {
+        name: [draw_scene(RECIPES[name], assets, n) for n in range(scenes)]
+        for name in ("test-constant", "test-varying")
+    }
+    draws = [draw for found in sets.values() for draw in found]
+    trace(on_device(draws[-1].scene, target), draws[-1].meta.lenses[0])  # compiles
+    seconds = np.concatenate([tracer(name, found, target) for name, found in sets.items()])
+    mitsuba(draws[0], seconds[0, -2])
+    methods(draws, seconds[:, -4:].mean(), target)
+    scoring(draws[0], target)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,78 @@
+"""The package as users get it, and the commands that the docs give them."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pandas as pd
+
+from bokehbench.catalogue import EVERY_ROW
+from bokehbench.generator.recipes import RECIPES
+from helpers import ROOT, run
+
+FOLDERS = {"bokehbench": "", "results": "published"} | {n: n for n in ("generator", "baselines", "mpib", "leaderboard")}
+
+
+def test_wheel_holds_every_source_and_data_file(tmp_path):
+    source, skipped = tmp_path / "source", shutil.ignore_patterns("__pycache__", "pictures", ".*")
+    for folder in FOLDERS:
+        shutil.copytree(ROOT / folder, source / folder, symlinks=True, ignore=skipped)
+    expected = {
+        Path("bokehbench", inside, Path(parent, name).relative_to(source / folder)).as_posix()
+        for folder, inside in FOLDERS.items()
+        for parent, _, names in os.walk(source / folder)
+        for name in names
+    }
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation"], cwd=source, check=True)
+    with zipfile.ZipFile(next(source.glob("dist/*.whl"))) as wheel:
+        assert {name for name in wheel.namelist() if ".dist-info/" not in name} == expected
+        assert 0 < sum(m.file_size for m in wheel.infolist() if m.filename.endswith(".safetensors")) < 30e6
+
+
+def test_help_does_not_import_torch():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "bokehbench", "--help"], capture_output=True, text=True
+    )
+    assert "leaderboard" in done.stdout
+    assert "bokehbench.cli" in done.stderr
+    assert "torch" not in done.stderr
+
+
+def test_demo_ranks_all_eight_methods_with_no_download(tmp_path, monkeypatch):
+    monkeypatch.setitem(RECIPES, "mini", RECIPES["mini"].changed(size=48, scenes=1))
+    monkeypatch.delenv("BOKEHBENCH_LPIPS_BACKBONE")
+    monkeypatch.setenv("TORCH_HOME", str(tmp_path))
+    output = run("demo", "--out", tmp_path)
+    table = pd.read_csv(tmp_path / "site/leaderboard.csv")
+    assert set(table.method) == set(EVERY_ROW)
+    assert table["rank"].count() == 8
+    assert output.count("LPIPS is skipped") == 1
+    assert output.endswith(f"{tmp_path / 'site/index.html'}\n")
+
+
+def test_commands_of_the_guide_run(tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    for language, code in re.findall(r"```(sh|python)\n(.*?)```", (ROOT / "docs/your-method.md").read_text(), re.S):
+        program = (
+            ["sh", "-ec", 'bokehbench() { python -m bokehbench "$@"; }\n' + code]
+            if language == "sh"
+            else [sys.executable, "-c", code]
+        )
+        subprocess.run(program, cwd=tmp_path, env=environment, check=True)
+    table = pd.read_csv(tmp_path / "site/leaderboard.csv").set_index("method")
+    assert set(table.status) == {"ranked"}
+    assert table.psnr["two-layers"] == table.psnr["from-files"]
+
+
+def test_links_in_the_docs_lead_somewhere():
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    links = [page.parent / link for page in pages for link in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())]
+    assert links
+    assert [link for link in links if not link.exists()] == []

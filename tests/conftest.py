@@ -1,0 +1,50 @@
+import os
+import shutil
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # two test processes share the cores
+
+import pytest
+import safetensors.torch
+import torch
+from hypothesis import settings
+
+from helpers import EXAMPLE, run
+
+settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def offline(tmp_path_factory):
+    """A private cache, and an AlexNet with seeded random weights so that LPIPS never downloads one."""
+    folder, generator = tmp_path_factory.mktemp("offline"), torch.Generator().manual_seed(0)
+    shapes = {0: (64, 3, 11), 3: (192, 64, 5), 6: (384, 192, 3), 8: (256, 384, 3), 10: (256, 256, 3)}
+    state = {f"features.{n}.weight": 0.05 * torch.randn(*s, s[2], generator=generator) for n, s in shapes.items()}
+    state |= {f"features.{n}.bias": torch.zeros(s[0]) for n, s in shapes.items()}
+    safetensors.torch.save_file(state, folder / "alexnet.safetensors")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("BOKEHBENCH_LPIPS_BACKBONE", str(folder / "alexnet.safetensors"))
+        patch.setenv("BOKEHBENCH_CACHE", str(folder / "cache"))
+        patch.setenv("HF_DATASETS_OFFLINE", "1")
+        yield
+
+
+@pytest.fixture(scope="session")
+def data(tmp_path_factory, offline):
+    """Four scenes of 64 px with 16 lenses, in two shards. Read only."""
+    folder = tmp_path_factory.mktemp("data") / "mini"
+    run("generate", "mini", "--size", 64, "--out", folder)
+    return folder
+
+
+@pytest.fixture
+def own_data(data, tmp_path):
+    return shutil.copytree(data, tmp_path / "data")
+
+
+@pytest.fixture(scope="session")
+def results(data, tmp_path_factory):
+    """Read only."""
+    folder = tmp_path_factory.mktemp("results")
+    run("score", data, "--method", "scatter", "rvr", "identity", "oracle", EXAMPLE, "--out", folder)
+    return folder

@@ -1,0 +1,146 @@
+import json
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from bokehbench import evaluate
+from bokehbench.leaderboard import boards, statistics, submission
+from bokehbench.results import METRICS, find_runs
+from helpers import EXAMPLE, ROOT, refused, run
+
+NASTY = "=<script>alert(1)</script> a|b 5% x_y ../$z$"
+
+
+def publish(out, *arguments):
+    run("leaderboard", *arguments, "--out", out)
+    return pd.read_csv(out / "leaderboard.csv")
+
+
+def test_table_averages_within_scenes_then_over_them(results, tmp_path):
+    own = shutil.copytree(results, tmp_path / "r")
+    (path,) = own.glob("*/rvr-*/000000.json")
+    scene = json.loads(path.read_text())
+    for row in scene["rows"][1:]:
+        row["psnr_ob"] = None
+    path.write_text(json.dumps(scene))
+    rows = next(found for found in find_runs(own) if found.record.method == "rvr").table()
+    table = publish(tmp_path / "site", own).set_index("method")
+    expected = np.mean([rows.psnr_ob[0], *(rows.psnr_ob[16 * n : 16 * n + 16].mean() for n in (1, 2, 3))])
+    assert table.psnr_ob["rvr"] == pytest.approx(expected)
+    assert table.psnr_ob_low["rvr"] < expected < table.psnr_ob_high["rvr"]
+    assert table.status[["oracle", "identity"]].tolist() == ["reference"] * 2
+    assert table[table.status == "ranked"].psnr_ob.is_monotonic_decreasing
+    stored = json.loads((tmp_path / "site/leaderboard.json").read_text())
+    assert pd.DataFrame(stored["leaderboard"])[list(METRICS)].to_numpy() == pytest.approx(
+        table[list(METRICS)].to_numpy(), rel=1e-6
+    )
+    by_blur = pd.DataFrame(stored["by_blur"]).set_index(["method", "blur"])
+    assert by_blur.psnr["rvr", 5.0] == pytest.approx(rows.psnr[rows.lens >= 12].mean())
+    assert next(row for row in stored["worst"] if row["method"] == "rvr")["psnr_ob"] == rows.psnr_ob.min()
+
+
+def test_interval_has_the_width_that_theory_gives():
+    values = pd.Series(np.random.default_rng(1).normal(30, 2, 100))
+    assert statistics.interval(values) == pytest.approx(
+        values.mean() + 1.96 * values.sem() * np.array([-1, 1]), abs=0.03
+    )
+    assert np.isnan(statistics.interval(values[:1])).all()
+
+
+def test_pairing_finds_a_small_steady_lead_and_calls_a_noisy_one_a_tie():
+    rng = np.random.default_rng(0)
+    scenes = pd.Series(rng.normal(30, 3, 20))
+    noisy, steady = scenes - 0.1 + np.tile([1, -1], 10), scenes - 0.2 + rng.normal(0, 0.02, 20)
+    assert statistics.ranks([scenes, scenes, noisy, steady]) == [1, 1, 1, 4]
+
+
+def test_datasets_of_one_name_never_mix(results, tmp_path):
+    run("generate", "mini", "--size", 32, "--scenes", 1, "--out", tmp_path / "data")
+    evaluate(tmp_path / "data", "rvr", out=tmp_path / "r")
+    table = publish(tmp_path / "site", results, tmp_path / "r")
+    assert sorted(table.groupby("dataset").size()) == [1, 5]
+    assert table.dataset.str.startswith("mini (id ").all()
+
+
+def test_method_on_fewer_scenes_is_incomplete_until_the_board_is_cut(data, results, tmp_path):
+    evaluate(data, "gather", out=tmp_path / "r", scenes=2)
+    assert publish(tmp_path / "site", results, tmp_path / "r").set_index("method").status["gather"] == "incomplete"
+    cut = publish(tmp_path / "site", results, tmp_path / "r", "--scenes", 2)
+    assert set(cut.samples) == {32}
+    assert "incomplete" not in set(cut.status)
+
+
+def test_shipped_rows_join_a_users_row(data, results, tmp_path, monkeypatch):
+    monkeypatch.setattr(boards, "published_folder", lambda: results)
+    evaluate(data, "gather", out=tmp_path / "r", scenes=3)
+    table = publish(tmp_path / "site", tmp_path / "r")
+    assert (len(table), table.shipped.sum(), set(table.samples)) == (6, 5, {48})
+    assert len(publish(tmp_path / "site", tmp_path / "r", "--no-published")) == 1
+
+
+@pytest.fixture
+def nasty_site(data, results, tmp_path):
+    evaluate(data, EXAMPLE, name=NASTY, out=tmp_path / "r")
+    publish(tmp_path / "site", results, tmp_path / "r")
+    return tmp_path / "site"
+
+
+def test_method_name_stays_text(nasty_site, tmp_path):
+    assert "'" + NASTY in set(pd.read_csv(nasty_site / "leaderboard.csv").method)
+    lines = [line for line in (nasty_site / "leaderboard.md").read_text().splitlines() if line.startswith("|")]
+    assert len({line.replace(r"\|", "").count("|") for line in lines}) == 1
+    for path in nasty_site.rglob("*"):
+        assert path.suffix not in (".md", ".html", ".svg", ".tex") or "<script>alert" not in path.read_text()
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["r", "site"]
+    assert len(list((tmp_path / "r").glob("*/*/record.json"))) == 1
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_table_marks_the_best_two_and_compiles(nasty_site):
+    table, tex = pd.read_csv(nasty_site / "leaderboard.csv"), (nasty_site / "leaderboard.tex").read_text()
+    best, second = sorted(set(table[table.status == "ranked"].psnr), reverse=True)[:2]
+    assert rf"\textbf{{{best:.2f}}}" in tex
+    assert rf"\underline{{{second:.2f}}}" in tex
+    page = r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}\input{leaderboard}\end{document}"
+    (nasty_site / "paper.tex").write_text(page)
+    done = subprocess.run(
+        ["pdflatex", "-halt-on-error", "-no-shell-escape", "paper"],
+        cwd=nasty_site,
+        capture_output=True,
+        stdin=subprocess.DEVNULL,
+    )
+    assert done.returncode == 0, done.stdout[-1500:]
+
+
+def test_users_own_page_and_newer_results_are_refused(results, tmp_path):
+    (tmp_path / "index.html").write_text("mine")
+    assert "index.html" in refused("leaderboard", results, "--out", tmp_path)
+    assert (tmp_path / "index.html").read_text() == "mine"
+    record = next(shutil.copytree(results, tmp_path / "r").rglob("record.json"))
+    record.write_text(record.read_text().replace('"format_version": 1', '"format_version": 2'))
+    assert "newer" in refused("leaderboard", tmp_path / "r", "--out", tmp_path / "site")
+
+
+def test_submission_must_be_complete_and_described(data, results, tmp_path, monkeypatch):
+    monkeypatch.setattr(submission, "published_folder", lambda: results)
+    job = ("score", data, "--method", EXAMPLE, "--name", "mine", "--out", tmp_path)
+    for options, message in (
+        (["--scenes", 3, "--no-lpips"], "lacks 000003_00"),
+        (["--no-lpips"], "lacks LPIPS"),
+        ([], "its card"),
+    ):
+        run(*job, *options)
+        assert message in refused("validate", tmp_path)
+    run(*job[:-1], tmp_path / "new", "--card", ROOT / "examples/two_layers.toml")
+    assert "Fit to submit: mine" in run("validate", tmp_path / "new")
+
+
+def test_ablation_scores_every_variant_apart_from_the_main_board(data, tmp_path):
+    table = run("ablate", data, "--scenes", 1, "--no-lpips", "--out", tmp_path / "r")
+    figures = [line.split("|")[2] for line in table.splitlines() if line.startswith("|")][2:]
+    assert len(set(figures)) == 6
+    assert set(publish(tmp_path / "site", tmp_path / "r").track) == {"ablation"}
+    assert (tmp_path / "site/ablation.md").read_text() in table

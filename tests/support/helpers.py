@@ -1,0 +1,86 @@
+"""Scenes with known answers, tolerances, and ways to run the command line."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from click.testing import CliRunner
+from scipy import ndimage
+
+from bokehbench.cli import main
+from bokehbench.generator import Layer, Scene
+from bokehbench.results import METRICS, find_runs
+
+ROOT = Path(__file__).resolve().parents[2]
+SHARED = ROOT.parent / "shared"
+EXAMPLE = f"{ROOT / 'examples' / 'two_layers.py'}:render"
+COMMAND = [sys.executable, "-m", "bokehbench"]
+CLASSICAL = ["gather", "scatter", "rvr", "sterefo"]
+LEARNED = ["deeplens", "deepfocus", "mpib", "mpib-3bg"]
+LEVEL = 1 / 255
+TRACER_DB, TWIN = 65, 1e-4
+
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="needs the sample files in ../shared")
+
+
+def psnr(a, b):
+    return float(-10 * (a - b).square().mean().clamp(min=1e-15).log10())
+
+
+def texture(height, width, seed=0, grain=1.0):
+    noise = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(3, height, width)), (0, grain, grain))
+    return torch.from_numpy((0.5 + 0.25 * noise / noise.std()).clip(0, 1)).float()
+
+
+def disc(height, width, x, y, radius):
+    rows, columns = torch.meshgrid(torch.arange(height), torch.arange(width), indexing="ij")
+    return (radius + 0.5 - torch.hypot(columns - float(x), rows - float(y))).clamp(0, 1)
+
+
+def layered(height=48, width=56, slanted=False, seed=0, grain=1.0):
+    """Two overlapping textured discs before a textured wall."""
+    mattes = [disc(height, width, f * width, f * height, 0.25 * height) for f in (0.4, 0.62)]
+    slopes = [(0.1 / width, -0.05 / height), (-0.08 / width, 0.06 / height), (0.03 / width, 0.1 / height)]
+    return Scene(
+        [
+            Layer(torch.cat([texture(height, width, seed + n, grain), matte[None]]), d, slope if slanted else (0, 0))
+            for n, (matte, d, slope) in enumerate(zip([*mattes, torch.ones(height, width)], (0.85, 0.52, 0.14), slopes))
+        ]
+    )
+
+
+def run(*arguments):
+    """Run a command that must succeed; return all it printed."""
+    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.output
+
+
+def refused(*arguments):
+    """Run a command that must fail without a traceback; return all it printed."""
+    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code != 0, result.output
+    return result.output
+
+
+def start(*arguments, **options):
+    return subprocess.Popen([*COMMAND, *map(str, arguments)], stderr=subprocess.PIPE, text=True, **options)
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 180
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def scores(folder):
+    return {run.record.method: run.table()[["scene", "lens", *METRICS]].to_csv() for run in find_runs(folder)}
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir() if not path.name.startswith(".")}
