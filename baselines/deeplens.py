@@ -18,6 +18,7 @@ from bokehbench.networks import channels_last, conv_unit, enlarge, halve, load_n
 LARGEST_RADIUS_PX = 7.0  # as far as the feature network can carry colour
 _PX_PER_UNIT = 10.0
 _MARGIN_PX = 8
+_FEATURE_SIZES = (3, 5, 5, 5)
 
 
 @dataclass(frozen=True)
@@ -45,13 +46,13 @@ class _Features(nn.Module):
     def __init__(self, inputs: int, widths: tuple[int, ...]) -> None:
         super().__init__()
         self.triplets = (inputs + sum(widths)) // 3
-        self.layers = nn.ModuleList(nn.Conv2d(*row) for row in zip((inputs, *widths), widths, (3, 5, 5, 5)))
+        self.layers = nn.ModuleList(nn.Conv2d(*row) for row in zip((inputs, *widths), widths, _FEATURE_SIZES))
 
     def forward(self, x: Tensor, kernels: Tensor) -> Tensor:
         """Blend the triplets with weights [B, triplets, H, W]."""
         total, used = _weighted(x, kernels, 0), x.shape[1] // 3
-        for layer in self.layers:
-            x = layer(_pad_symmetric(x, layer.kernel_size[0] // 2)).relu_()
+        for layer, size in zip(self.layers, _FEATURE_SIZES):
+            x = layer(_pad_symmetric(x, size // 2)).relu_()
             total, used = total + _weighted(x, kernels, used), used + x.shape[1] // 3
         return total / (kernels.sum(1, keepdim=True, dtype=torch.float32) + 1e-5)
 

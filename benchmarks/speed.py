@@ -108,9 +108,7 @@ def scoring(draw: Draw, device: torch.device) -> None:
         for work in (plain, partial(scorer, prediction))
     )
     gap = np.abs(np.subtract(theirs, [ours[key] for key in ("psnr", "ssim", "lpips")])).max()
-    print(
-        f"One more method's scores: {fast:.3f} s; scikit-image and lpips: {slow:.3f} s: {slow / fast:.1f}x, gap {gap:.0e}"
-    )
+    print(f"One more method: {fast:.3f} s; scikit-image and lpips: {slow:.3f} s: {slow / fast:.1f}x, gap {gap:.0e}")
 
 
 @click.command(help=__doc__)

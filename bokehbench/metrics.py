@@ -39,7 +39,7 @@ class Scorer:
             shapes = f"{list(truth.shape)} and {list(band.shape)}"
             raise BokehError(f"give a truth [3, H, W] and a band [H, W], 11 px a side or more, not {shapes}.")
         self.truth, self.band = _rounded(truth, "truth"), band.to(truth.device).bool()
-        self.network = perceptual_network(truth.device) if lpips and min(band.shape) >= _LPIPS_LEAST_SIDE else None
+        self.network: Any = perceptual_network(truth.device) if lpips and min(band.shape) >= _LPIPS_LEAST_SIDE else None
         self.features = _features(self.network, self.truth) if self.network else []
 
     def __call__(self, prediction: Tensor) -> dict[str, float | None]:

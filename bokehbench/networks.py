@@ -26,6 +26,10 @@ class Header(Record):
     training: dict[str, Any]  # command, data, hardware, seconds, validation score, loss log
 
 
+class _ConvUnit(nn.Sequential):
+    """A convolution, its BatchNorm and its activation."""
+
+
 def save_weights(path: Path, header: Header, model: nn.Module, extra: dict[str, Tensor] | None = None) -> None:
     tensors = {f"model.{name}": value for name, value in model.state_dict().items()} | (extra or {})
     tensors = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
@@ -73,7 +77,10 @@ def load_network(path: Path, network: str, build: Callable[[str], Network]) -> N
     with torch.random.fork_rng(devices=[]):
         model = build(header.preset)
     load_state(model, path)
-    return channels_last(model).eval().requires_grad_(False)
+    for unit in model.eval().modules():
+        if isinstance(unit, _ConvUnit):  # BatchNorm is a fixed scale and shift by now
+            unit[0], unit[1] = nn.utils.fuse_conv_bn_eval(unit[0], unit[1]), nn.Identity()  # type: ignore[arg-type,type-var]
+    return channels_last(model).requires_grad_(False)
 
 
 def channels_last(value: Any) -> Any:
@@ -84,7 +91,7 @@ def channels_last(value: Any) -> Any:
 def conv_unit(inputs: int, outputs: int, size: int = 3, stride: int = 1, relu: bool = True) -> nn.Sequential:
     """A zero-padded convolution without bias, BatchNorm and ReLU."""
     convolution = nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False)
-    return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True) if relu else nn.Identity())
+    return _ConvUnit(convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True) if relu else nn.Identity())
 
 
 def enlarge(batch: Tensor, model: Tensor) -> Tensor:

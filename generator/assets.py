@@ -62,7 +62,7 @@ def load_assets(source: str, split: Split, premultiplied: bool = False) -> Asset
     """`fit` and `validation` divide the train split between them."""
     whole = "test" if split == "test" else "train"
     if source == "builtin":
-        groups = _builtin(whole), []
+        groups = _builtin(whole), list[Asset]()
     elif source == "photos":
         groups = _pack("background", whole), _pack("foreground", whole)
     else:

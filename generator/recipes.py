@@ -1,7 +1,7 @@
 """Recipes: typed, versioned descriptions of a set of scenes (docs/datasets.md)."""
 
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -51,7 +51,7 @@ class Recipe(Record):
 
     def changed(self, **changes: object) -> "Recipe":
         """This recipe with the changes that are not None. Blur scales with size, so scenes look the same."""
-        values = self.model_dump() | {key: value for key, value in changes.items() if value is not None}
+        values: dict[str, Any] = self.model_dump() | {key: value for key, value in changes.items() if value is not None}
         if "blurs" not in changes:
             values["blurs"] = [blur * values["size"] / self.size for blur in self.blurs]
         return Recipe.parse(values, f"recipe {self.name}")
@@ -70,6 +70,21 @@ _TRAIN = Recipe(
     random_lenses=1,
     gamma=(1.0, 4.0),
 )
+# What the shipped networks learn from: 256 px windows on scenes like the test sets' but of other pictures.
+_COMPACT = _TRAIN.changed(
+    name="train-compact",
+    scenes=1600,
+    rays=900,
+    split="fit",
+    foregrounds=3,
+    span=(0.5, 1.4),
+    procedural=0.3,
+    tilt=0.4,
+    blurs=(6.0, 44.0),
+    random_lenses=4,
+    focus_on_layer=0.8,
+    gamma=(2.2, 2.2),
+)
 RECIPES = {
     recipe.name: recipe
     for recipe in (
@@ -77,21 +92,8 @@ RECIPES = {
         Recipe(name="test-varying", slant="slanted"),
         _TRAIN,
         Recipe(name="mini", scenes=4, size=256, assets="builtin", slant="mixed", blurs=(5.0, 10.0, 15.0, 20.0)),
-        # What the shipped networks learn from: 256 px windows on scenes like the test sets' but of other pictures.
-        _TRAIN.changed(
-            name="train-compact",
-            scenes=1600,
-            rays=900,
-            split="fit",
-            foregrounds=3,
-            span=(0.5, 1.4),
-            procedural=0.3,
-            tilt=0.4,
-            blurs=(6.0, 44.0),
-            random_lenses=4,
-            focus_on_layer=0.8,
-            gamma=(2.2, 2.2),
-        ),
+        _COMPACT,
+        _COMPACT.changed(name="validation-compact", scenes=48, seed=3, split="validation"),
         Recipe(name="validation", scenes=8, seed=2, split="validation", slant="mixed", blurs=(30.0, 70.0)),
     )
 }

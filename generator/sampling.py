@@ -75,7 +75,7 @@ def _arrange(
     for _ in range(_ATTEMPTS):
         placed = [_foreground(recipe, assets, rng) for _ in range(recipe.foregrounds)]
         uncovered, centres = np.ones((recipe.size, recipe.size), bool), []
-        for solid in [*(rgba[..., 3] >= 128 for rgba, _ in placed), True]:
+        for solid in [*(rgba[..., 3] >= 128 for rgba, _ in placed), uncovered]:
             rows, columns = np.nonzero(uncovered & solid)
             if len(rows) < LEAST_VISIBLE * recipe.size**2:
                 break

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bokehbench import files
 from bokehbench.leaderboard.boards import load_boards
-from bokehbench.leaderboard.experiments import ablation_table, robustness_table
+from bokehbench.leaderboard.experiments import ablation_table, robustness_table, summary_table
 from bokehbench.leaderboard.site import write_site
 from bokehbench.leaderboard.tables import Tables
 from bokehbench.leaderboard.text import leaderboard_latex, leaderboard_markdown
@@ -18,15 +18,9 @@ from bokehbench.results import ABLATION, CLEAN
 
 FORMAT_VERSION = 1
 _NAMES = [field.name for field in fields(Tables)]
-_OURS = (
-    "index.html",
-    "leaderboard.*",
-    "ablation.md",
-    "robustness.md",
-    "pictures",
-    "plots",
-    *(f"{n}.csv" for n in _NAMES),
-)
+_EXPERIMENTS = {"summary": summary_table, "ablation": ablation_table, "robustness": robustness_table}
+_OURS = ["index.html", "leaderboard.*", "pictures", "plots"]
+_OURS += [f"{name}.csv" for name in _NAMES] + [f"{name}.md" for name in _EXPERIMENTS]
 
 
 def publish(results: Sequence[Path], out: Path, scenes: int | None = None, published: bool = True) -> str:
@@ -51,11 +45,8 @@ def publish(results: Sequence[Path], out: Path, scenes: int | None = None, publi
         )
         files.write(out / "leaderboard.md", leaderboard_markdown(table) + "\n")
         files.write(out / "leaderboard.tex", leaderboard_latex(table))
-        for name, experiment in (
-            ("ablation", ablation_table(table)),
-            ("robustness", robustness_table(table)),
-        ):
-            if experiment:
+        for name, make in _EXPERIMENTS.items():
+            if experiment := make(table):
                 files.write(out / f"{name}.md", experiment.markdown() + "\n")
             else:
                 (out / f"{name}.md").unlink(missing_ok=True)

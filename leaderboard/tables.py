@@ -67,7 +67,7 @@ def _row(board: Board, entry: Entry, status: str) -> dict[str, Any]:
     record, rows, means = entry.record, entry.rows, scene_means(entry.rows)
     if status == "incomplete":  # a mean over some of the images would be cited as if it were of all
         means = means * float("nan")
-    row = {"method": record.method, "rank": None, "tied": False, "status": status, "samples": len(rows)}
+    row: dict[str, Any] = {"method": record.method, "rank": None, "tied": False, "status": status, "samples": len(rows)}
     row |= {metric: float(means[metric].mean()) for metric in METRICS}
     for metric in METRICS:
         row |= dict(zip((f"{metric}_low", f"{metric}_high"), statistics.interval(means[metric])))

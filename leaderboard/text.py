@@ -106,7 +106,7 @@ def _latex_table(table: pd.DataFrame) -> str:
             marked.append(f"{marks[text]}{{{text}}}" if text in marks and row["status"] == "ranked" else text or "--")
         return marked
 
-    body, references = [], False
+    body, references = list[str](), False
     for first, rows in methods:
         if first["origin"] == "reference" and not references:
             body, references = body + [r"\midrule"] * bool(body), True

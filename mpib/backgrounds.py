@@ -59,7 +59,7 @@ def inpaint_backgrounds(image: Tensor, surfaces: Surfaces, blur: float, levels: 
     if scale < 1:
         surfaces = find_surfaces(resize(torch.from_numpy(surfaces.disparity)[None], size)[0].numpy())
     holes, cuts = find_holes(surfaces, blur * scale, levels)
-    small, images = resize(image, size), []
+    small, images = resize(image, size), list[Tensor]()
     for hole in holes:
         if hole.all() or not hole.any():
             images.append(images[-1] if images else image)

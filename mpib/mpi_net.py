@@ -89,9 +89,9 @@ class MpiNet(nn.Module):
     def encode(self, guide: Tensor) -> list[Tensor]:
         """Guides [B, 5, H, W] to what the decoder needs of each scale, coarse first."""
         x = channels_last((guide[:, : self.inputs] - 0.45) / 0.225)
-        *skips, bottom = x, *self.encoder.forward_intermediates(x, intermediates_only=True)
+        scales: list[Tensor] = [x, *self.encoder.forward_intermediates(x, intermediates_only=True)]
         stages: Any = self.stages
-        return [self.bottom(bottom), *(stage.skip(skip) for stage, skip in zip(stages, skips[::-1]))]
+        return [self.bottom(scales.pop()), *(stage.skip(skip) for stage, skip in zip(stages, scales[::-1]))]
 
     def decode(self, features: list[Tensor], cues: Tensor) -> Tensor:
         """One scene's features, and cues [P, 4, H, W] of some of its planes, to alpha and weight outputs."""

@@ -80,16 +80,16 @@ class DeepLensTask(Task):
     def batch(self, draw: Draw, size: int, rng: np.random.Generator) -> tuple[list[Tensor], list[Tensor]]:
         """Crops [B, 7, ., .] of image, signed blur and truth, for each stage; and where each lies in the last."""
         chains = sorted((self._chain(draw, rng) for _ in range(size)), key=len, reverse=True)
-        while len(chains[min(1, size - 1)]) < 2:  # BatchNorm needs the upsampler's batch too
-            chains[:2] = sorted((self._chain(draw, rng) for _ in chains[:2]), key=len, reverse=True)
+        if len(chains[min(1, size - 1)]) < 2:  # BatchNorm needs the upsampler's batch too
+            chains[:2] = sorted((self._chain(draw, rng, 1) for _ in chains[:2]), key=len, reverse=True)
         stages = [[chain[n] for chain in chains if n < len(chain)] for n in range(len(chains[0]))]
         stages = [stage for stage in stages if len(stage) >= min(2, size)]
         crops = [torch.stack([picture for picture, _ in stage]) for stage in stages]
         return crops, [torch.tensor([corner for _, corner in stage]) for stage in stages]
 
-    def _chain(self, draw: Draw, rng: np.random.Generator) -> list[tuple[Tensor, tuple[int, int]]]:
+    def _chain(self, draw: Draw, rng: np.random.Generator, fewest: int = 0) -> list[tuple[Tensor, tuple[int, int]]]:
         image, disparity, lens, truth = _example(draw, rng)
-        count, side = deeplens.halvings(disparity, lens), self._SIDE
+        count, side = max(fewest, deeplens.halvings(disparity, lens)), self._SIDE
         stack = torch.cat([image, deeplens.signed_blur(disparity, lens, count)[None], truth])
         levels = [pad_to_multiple(_at_least(stack, side << count), 2**count)]
         for _ in range(count):
@@ -113,7 +113,7 @@ class DeepLensTask(Task):
         errors = [_inner(bokeh - crops[0][:, 4:], 7)]
         for high, places in zip(crops[1:], corners[1:]):
             low = halve(high)
-            bokeh = torch.stack([crop(picture, *place.tolist(), self._SIDE) for picture, place in zip(bokeh, places)])
+            bokeh = torch.stack([crop(picture, y, x, self._SIDE) for picture, (y, x) in zip(bokeh, places.tolist())])
             bokeh = model.upsampler(low[:, :3], bokeh, low[:, 3:4], high[:, :3])
             errors.append(bokeh - high[:, 4:])
         return torch.stack([error.abs().mean() for error in errors]).mean(), errors[-1].square().mean()

@@ -58,10 +58,10 @@ class _Objective(nn.Module):
 
     def __init__(self, task: Task, model: nn.Module, device: torch.device, bfloat16: bool) -> None:
         super().__init__()
-        self.task, self.model, self.device, self.bfloat16 = task, model, device, bfloat16
+        self.task, self.model, self.device, self.mixed = task, model, device, bfloat16
 
     def forward(self, batch: Any) -> tuple[Tensor, Tensor]:
-        with torch.autocast(self.device.type, torch.bfloat16, enabled=self.bfloat16 and self.training):
+        with torch.autocast(self.device.type, torch.bfloat16, enabled=self.mixed and self.training):
             return self.task.loss(self.model, to_device(batch, self.device))
 
     @torch.no_grad()
@@ -111,6 +111,8 @@ def _uses_bfloat16(precision: str, device: torch.device) -> bool:
 def _scenes(run: Run, recipe_name: str, device: torch.device) -> tuple[Scenes, Scenes]:
     recipe, tracer = RECIPES[recipe_name].changed(assets=run.assets), "cpu" if run.workers else str(device)
     training = Scenes.from_shards(run.data) if run.data else Scenes.on_the_fly(recipe.changed(split="fit"), tracer)
+    if not run.validation and "(train split" in training.description:
+        log.warning("%s has the whole train split, so validation may show pictures that training has seen", run.data)
     if run.validation:
         return training, Scenes.from_shards(run.validation)
     return training, Scenes.on_the_fly(recipe.changed(split="validation", seed=recipe.seed + 1), tracer)
