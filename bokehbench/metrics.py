@@ -24,6 +24,7 @@ _WINDOW /= _WINDOW.sum()
 _C1, _C2 = 0.01**2, 0.03**2
 _LPIPS_LEAST_SIDE = 31
 _BACKBONE = "BOKEHBENCH_LPIPS_BACKBONE"
+_BACKBONE_SUM = 59946.477  # of the magnitudes of the ImageNet weights that LPIPS was calibrated on
 
 
 def score(prediction: Tensor, truth: Tensor, band: Tensor, *, lpips: bool = True) -> dict[str, float | None]:
@@ -178,6 +179,8 @@ def _perceptual_network(backbone: str, device: str) -> Any:
             network.net.load_state_dict({name: state["features." + name.partition(".")[2]] for name in names})
         except Exception as error:  # each loader has error types of its own
             raise BokehError(f"{_BACKBONE}={backbone}: not torchvision's AlexNet ({describe(error)}).") from error
+        if abs(sum(float(p.double().abs().sum()) for p in network.net.parameters()) / _BACKBONE_SUM - 1) > 1e-4:
+            log.warning("%s holds other weights than torchvision's, so its LPIPS compares with nobody's", backbone)
     return network.to(device, memory_format=torch.channels_last).eval().requires_grad_(False)
 
 
