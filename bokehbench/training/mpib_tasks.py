@@ -83,7 +83,7 @@ def _mean(pairs: Iterator[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
 class MpiNetTask(Task):
     schedules: ClassVar = {
         "paper": _PAPER,
-        "compact": Schedule("train-compact", steps=1400, batch=3, rate=1e-3, muon=True, weight_decay=0.02),
+        "compact": Schedule("train-compact", steps=2200, batch=3, rate=1e-3, muon=True, weight_decay=0.02),
     }
     differences = (
         "The encoder has ResNet-18's layout at widths 16 to 64 and starts from random weights; the decoder's widths "
@@ -122,7 +122,7 @@ class AupNetTask(Task):
 
     schedules: ClassVar = {
         "paper": _PAPER,
-        "compact": Schedule("train-compact", steps=1400, batch=3, rate=1.5e-3, muon=True, weight_decay=0.02),
+        "compact": Schedule("train-compact", steps=1000, batch=3, rate=1.5e-3, muon=True, weight_decay=0.02),
     }
     differences = (
         "It also sees the plane's analytic alpha and each pixel's disparity offset from the plane, predicts a change "
