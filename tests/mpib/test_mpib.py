@@ -47,7 +47,8 @@ def test_focused_background_shows_through_the_blurred_foreground():
         p[..., 58:64] for p in (trace(scene, lens), prepared(scene)(lens), prepared(scene, "scatter")(lens))
     )
     assert psnr(ours, truth) > psnr(scatter, truth) + 2
-    assert ours[:, 22:26].mean() > ours[:, 38:42].mean() + 0.15
+    contrast = [float(picture[:, 22:26].mean() - picture[:, 38:42].mean()) for picture in (scatter, ours, truth)]
+    assert contrast[0] + 0.05 < contrast[1] < contrast[2]
 
 
 @pytest.mark.parametrize("options", [{}, {"analytic": True}, {"planes": 19}, {"inpainter": "network"}])
