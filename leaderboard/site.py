@@ -68,7 +68,8 @@ def _details(board: Board, tables: Tables, assets: _Assets) -> dict[str, Any]:
         for table in (tables.leaderboard, tables.by_blur, tables.by_focus, tables.worst, tables.pairs)
     )
     methods = list(summary.method[summary.status == "ranked"])
-    drawings = (plots.against_blur(by_blur, methods), plots.against_time(summary, methods)) if methods else ()
+    named = sorted(methods)  # not by rank, so that a method has one colour on every board
+    drawings = (plots.against_blur(by_blur, named), plots.against_time(summary, named)) if methods else ()
     pairs = pairs[pairs.metric == ranking_metric(board)]
     return {
         "name": board.name,
