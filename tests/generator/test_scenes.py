@@ -54,6 +54,7 @@ def test_recipe_is_read_in_any_usual_encoding(tmp_path, encoding):
         ("size = 3", "size"),
         ("format_version = 9", "newer"),
         ("=", "TOML"),
+        ("", "sets nothing"),
     ],
 )
 def test_faulty_recipe_is_explained(tmp_path, text, message):
