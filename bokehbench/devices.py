@@ -25,14 +25,14 @@ def pick_device(name: str | torch.device = "auto") -> torch.device:
 
 
 def hardware(device: torch.device) -> str:
-    """What a timing was taken on."""
+    """What a timing was taken on. Virtual machines give unlike CPUs one name, so it has the instruction set too."""
     if device.type == "cuda":
         return torch.cuda.get_device_name(device)
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     threads = torch.get_num_threads()
     detail = f"{threads} thread{'s' * (threads > 1)}" if device.type == "cpu" else device.type
-    return f"{model[1] if model else platform.machine()}, {detail}"
+    return f"{model[1] if model else platform.machine()} ({torch.backends.cpu.get_cpu_capability()}), {detail}"
 
 
 def thread_map(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:

@@ -108,6 +108,13 @@ def _uses_bfloat16(precision: str, device: torch.device) -> bool:
     return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
 
 
+def _since(before: str | None, now: str, step: int) -> str:
+    """A setting of the run, keeping what held before it was resumed."""
+    if before is None:
+        return now
+    return before if before.endswith(now) else f"{before}; from step {step:,}: {now}"
+
+
 def _scenes(run: Run, recipe_name: str, device: torch.device) -> tuple[Scenes, Scenes]:
     recipe, tracer = RECIPES[recipe_name].changed(assets=run.assets), "cpu" if run.workers else str(device)
     training = Scenes.from_shards(run.data) if run.data else Scenes.on_the_fly(recipe.changed(split="fit"), tracer)
@@ -140,13 +147,14 @@ def _train(run: Run, device: torch.device) -> Header:
         log.info("going on from step %d", first)
     source = f"--data {run.data.name}" if run.data else f"--assets {Path(run.assets).name}"
     source += f" --validation {run.validation.name}" if run.validation else ""
-    facts |= identity | {
+    settings = {
         "command": f"bokehbench train {run.network} --preset {run.preset} {source} --steps {schedule.steps} "
         f"--batch {schedule.batch} --seed {run.seed}",
-        "validation": validation.description,
         "hardware": hardware(device) + f", {ranks} processes" * (ranks > 1),
         "precision": "bfloat16" if bfloat16 else "float32",
     }
+    facts |= identity | {"validation": validation.description}
+    facts |= {key: _since(facts.get(key), value, first) for key, value in settings.items()}
 
     objective = _Objective(task, model, device, bfloat16)
     shared = nn.parallel.DistributedDataParallel(objective, find_unused_parameters=True) if ranks > 1 else objective

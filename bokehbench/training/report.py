@@ -31,7 +31,8 @@ def write_report(out: Path, header: Header, parameters: int, differences: str) -
         "Command": run["command"],
         "Data": run["data"],
         "Steps": f"{header.steps:,}, batch {run['batch']}",
-        "Hardware": f"{run['hardware']}, {run['precision']}",
+        "Hardware": run["hardware"],
+        "Precision": run["precision"],
         "Processor time": f"{run['cpu_seconds'] / 60:.0f} min, in {run['seconds'] / 60:.0f} min of wall time",
         "Validation": f"{validated[-1][2]:.2f} dB PSNR on training-size crops of {run['validation']}",
     }

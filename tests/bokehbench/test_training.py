@@ -50,6 +50,15 @@ def test_resumed_run_matches_an_unbroken_one(shards, tmp_path, network):
     assert "another preset, data, batch or seed" in refused(*job, tmp_path / "resumed", "--seed", 5)
 
 
+def test_a_run_resumed_in_another_precision_records_both(shards, tmp_path):
+    job = ("train", "deepfocus", *shards, "--steps", 3, "--minutes", 0, "--out", tmp_path, "--precision")
+    for precision in ("bfloat16", "float32", "float32"):
+        run(*job, precision)
+    card = (tmp_path / "deepfocus.md").read_text()
+    assert "| Precision | bfloat16; from step 1: float32 |" in card
+    assert card.count("from step") == 1
+
+
 def test_paper_presets_take_a_step_and_render(shards, tmp_path):
     for network in ("mpi-net", "aup-net", "inpainter", "deeplens", "deepfocus"):
         first = ["--weights", tmp_path / "mpi-net/mpi-net.safetensors"] * (network == "aup-net")
