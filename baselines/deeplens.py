@@ -19,6 +19,7 @@ LARGEST_RADIUS_PX = 7.0  # as far as the feature network can carry colour
 _PX_PER_UNIT = 10.0
 _MARGIN_PX = 8
 _FEATURE_SIZES = (3, 5, 5, 5)
+_STRIP_PX, _REFINE_REACH_PX = 128, 7
 
 
 @dataclass(frozen=True)
@@ -120,10 +121,22 @@ class Upsampler(nn.Module):
         for layer in self.up:
             skip = skips.pop()
             x = enlarge(layer(x), skip) + skip
-        image = channels_last(image)
-        guide = self.high(enlarge(self.low(x), image))
-        kernels = self.weights(torch.cat([image.to(guide.dtype), guide], 1))
-        return self.features(torch.cat([enlarge(channels_last(bokeh_low), image), image], 1), kernels)
+        maps = enlarge(self.low(x), image), enlarge(channels_last(bokeh_low), image), channels_last(image)
+        return self.refine(*maps) if self.training else self.refine_in_strips(*maps)
+
+    def refine(self, guide: Tensor, bokeh: Tensor, image: Tensor) -> Tensor:
+        """The layers at the high resolution."""
+        kernels = self.weights(torch.cat([image.to(guide.dtype), self.high(guide)], 1))
+        return self.features(torch.cat([bokeh, image], 1), kernels)
+
+    def refine_in_strips(self, *maps: Tensor) -> Tensor:
+        """The same in less memory. Batch normalisation must not be learning."""
+        strips = []
+        for top in range(0, maps[0].shape[2], _STRIP_PX):
+            start = max(0, top - _REFINE_REACH_PX)
+            strip = self.refine(*(part[:, :, start : top + _STRIP_PX + _REFINE_REACH_PX] for part in maps))
+            strips.append(strip[:, :, top - start :][:, :, :_STRIP_PX])
+        return torch.cat(strips, 2)
 
 
 class DeepLensNet(nn.Module):

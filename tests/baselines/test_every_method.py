@@ -9,7 +9,7 @@ import torch
 from bokehbench import BokehError, Lens, get_method
 from bokehbench.baselines import deepfocus, deeplens
 from bokehbench.generator import trace
-from helpers import CLASSICAL, LEARNED, layered, psnr, texture
+from helpers import CLASSICAL, LEARNED, TWIN, layered, psnr, texture
 
 every = pytest.mark.parametrize("name", CLASSICAL + LEARNED)
 method = cache(get_method)
@@ -72,3 +72,10 @@ def test_paper_presets_have_the_published_sizes():
         1.5,
         0.92,
     ]
+
+
+@torch.no_grad()
+def test_deeplens_in_strips_agrees_with_the_whole_picture():
+    torch.manual_seed(0)
+    upsampler, maps = deeplens.build("compact").upsampler.eval(), torch.rand(1, 22, 259, 20).split([16, 3, 3], 1)
+    assert (upsampler.refine_in_strips(*maps) - upsampler.refine(*maps)).abs().max() < TWIN
