@@ -18,9 +18,9 @@ class Builtin:
     networks: tuple[str, ...] = ()
 
 
-def _card(name: str, description: str, paper: str = "", learned: bool = False) -> Card:
+def _card(name: str, description: str, paper: str = "", learned: bool = False, version: str = "1") -> Card:
     data = "ray-traced scenes of the photo pack's train split" if learned else ""
-    return Card(name=name, version="1", description=description, paper=paper, training_data=data)
+    return Card(name=name, version=version, description=description, paper=paper, training_data=data)
 
 
 _RETRAINED = "Re-implemented and retrained at compact size; not the authors' model."
@@ -63,23 +63,23 @@ BUILTINS = {
         ),
         Builtin(
             "bokehbench.baselines.deeplens:DeepLens",
-            _card("deeplens", f"Predicted kernels, guided upsampling. {_RETRAINED}", "Wang et al. 2018", True),
+            _card("deeplens", f"Predicted kernels, guided upsampling. {_RETRAINED}", "Wang et al. 2018", True, "2"),
             networks=("deeplens",),
         ),
         Builtin(
             "bokehbench.baselines.deepfocus:DeepFocus",
-            _card("deepfocus", f"One network, on a shrunk image. {_RETRAINED}", "Xiao et al. 2018", True),
+            _card("deepfocus", f"One network, on a shrunk image. {_RETRAINED}", "Xiao et al. 2018", True, "2"),
             networks=("deepfocus",),
         ),
         Builtin(
             "bokehbench.mpib.method:Mpib",
-            _card("mpib", f"Multiplane image, one inpainted background. {_RETRAINED}", "Peng et al. 2022", True),
+            _card("mpib", f"Multiplane image, one inpainted background. {_RETRAINED}", "Peng et al. 2022", True, "2"),
             _MPIB_OPTIONS | {"backgrounds": 1},
             _MPIB_NETWORKS,
         ),
         Builtin(
             "bokehbench.mpib.method:Mpib",
-            _card("mpib-3bg", f"Multiplane image, three backgrounds. {_RETRAINED}", "Peng et al. 2022", True),
+            _card("mpib-3bg", f"Multiplane image, three backgrounds. {_RETRAINED}", "Peng et al. 2022", True, "2"),
             _MPIB_OPTIONS | {"backgrounds": 3},
             _MPIB_NETWORKS,
         ),

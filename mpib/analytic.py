@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from bokehbench.mpib.surfaces import Surfaces
@@ -15,6 +16,7 @@ from bokehbench.simd import kernel
 
 _LEAST_SHARE = 3e-4  # of the picture, for a plane to be worth having
 _OWN_SURFACE = 0.065  # a pixel no nearer than this to a plane is taken to be the same surface
+_RIM_STEP, _RIM_PX = 0.03, 4
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Layering:
 
     @classmethod
     def of(cls, surfaces: Surfaces, planes: int, used: list[int] | None = None) -> "Layering":
+        surfaces = _rims_joined(surfaces)
         if used is None:  # soft edges pass through every plane, so they do not count
             values = surfaces.disparity[surfaces.solid] if surfaces.solid.any() else surfaces.near
             counts = np.bincount(zone_of(values, planes).ravel())
@@ -43,6 +46,18 @@ class Layering:
         alpha = _alpha(self.near, self.cover, self.surfaces.solid, position, reach_px)
         top = (self.used[position] + 0.5) / self.planes + max(_OWN_SURFACE, 1 / self.planes)
         return torch.from_numpy(alpha), torch.from_numpy((self.surfaces.near > top) & (self.near > position)).float()
+
+
+def _rims_joined(surfaces: Surfaces) -> Surfaces:
+    """Give each rim the disparity of the surface that it borders.
+
+    The last pixels of a cut-out are not quite opaque, so they read as a little farther than the rest. Left so, they
+    would make a plane of their own, which would then continue under the whole cut-out.
+    """
+    nearest = ndimage.maximum_filter(surfaces.near, 2 * _RIM_PX + 1)
+    near = np.where(nearest - surfaces.near < _RIM_STEP, nearest, surfaces.near)
+    disparity, far = (np.where(surfaces.solid, near, side) for side in (surfaces.disparity, surfaces.far))
+    return Surfaces(disparity, far, near, surfaces.solid)
 
 
 def zone_of(disparity: np.ndarray, planes: int) -> np.ndarray:

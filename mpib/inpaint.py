@@ -12,10 +12,10 @@ from bokehbench.errors import BokehError, describe, import_extra
 from bokehbench.images import resize
 from bokehbench.mpib import lama
 from bokehbench.mpib.fill import push_pull
-from bokehbench.networks import load_network, pad_to_multiple, read_header
+from bokehbench.networks import load_network, pad_to_multiple
 
 Inpainter = Callable[[Tensor, Tensor], Tensor]  # image [3, H, W] and hole [H, W] (bool) to a filled image
-_ONNX_SIDE = 512
+_OWN_SIDE = _ONNX_SIDE = 512
 
 
 def classical(image: Tensor, hole: Tensor) -> Tensor:
@@ -26,8 +26,7 @@ def load_inpainter(path: Path) -> Inpainter:
     """By suffix: our `.safetensors`, LaMa's `.onnx`, or else LaMa's TorchScript."""
     if path.suffix.lower() == ".safetensors":
         network = load_network(path, "inpainter", lama.build)
-        side = 512 if read_header(path).preset == "paper" else 128
-        return _at_size(lambda image, mask: network.to(image.device)(image, mask), side)
+        return _at_size(lambda image, mask: network.to(image.device)(image, mask), _OWN_SIDE)
     return _onnx(path) if path.suffix.lower() == ".onnx" else _torchscript(path)
 
 

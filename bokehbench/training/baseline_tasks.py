@@ -33,7 +33,7 @@ class DeepFocusTask(Task):
     schedules: ClassVar = {
         # 30 epochs of 90 scenes x 40 lenses x 49 patches
         "paper": Schedule("train-compact", steps=330_750, batch=16, rate=1e-4, muon=False),
-        "compact": Schedule("train-compact", steps=16_000, batch=8, rate=1.5e-3, muon=True, weight_decay=0.02),
+        "compact": Schedule("train-compact", steps=18_300, batch=16, rate=1.5e-3, muon=True, weight_decay=0.02),
     }
     differences = (
         "The fast variant (RGB in one pass, 8 layers) at width 64 instead of 128. It learns from our ray-traced "
@@ -65,7 +65,7 @@ class DeepLensTask(Task):
 
     schedules: ClassVar = {
         "paper": Schedule("train-compact", steps=300_000, batch=16, rate=1e-4, muon=False, weight_decay=5e-4),
-        "compact": Schedule("train-compact", steps=4_500, batch=6, rate=3e-3, muon=True, weight_decay=0.02),
+        "compact": Schedule("train-compact", steps=15_600, batch=6, rate=2e-3, muon=True, weight_decay=0.02),
     }
     differences = (
         "The kernel network is a quarter as wide, the upsampler half, and the feature networks give 15 and 16 "

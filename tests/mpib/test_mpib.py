@@ -6,6 +6,7 @@ from bokehbench import Lens, get_method
 from bokehbench.blur import soft_disc
 from bokehbench.generator import Layer, Scene, trace
 from bokehbench.mpib import aup_net, losses, mpi_net
+from bokehbench.mpib.analytic import Layering
 from bokehbench.mpib.backgrounds import find_holes
 from bokehbench.mpib.representation import plane_kernels
 from bokehbench.mpib.surfaces import find_surfaces
@@ -35,6 +36,15 @@ def test_each_level_hides_only_what_stands_before_it():
     middle = (74, 66)
     assert disparity[middle] == pytest.approx(0.52)
     assert (holes[0][middle], holes[1][middle]) == (True, False)
+
+
+def test_nearly_opaque_rim_stays_on_the_plane_of_its_cut_out():
+    alpha = np.zeros((64, 64), np.float32)
+    alpha[:, 30:33], alpha[:, 33:] = 0.98, 1
+    disparity = 0.1 + alpha * (0.752 - 0.1)  # plane 24 starts at 0.75
+    layering = Layering.of(find_surfaces(disparity), 32)
+    assert layering.used == [3, 24]
+    assert layering.plane(1, 20)[0][:, 30:].min() > 0.97
 
 
 def test_focused_background_shows_through_the_blurred_foreground():
