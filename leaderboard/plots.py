@@ -17,19 +17,20 @@ def against_blur(by_blur: pd.DataFrame, methods: list[str]) -> str:
 
 
 def against_time(summary: pd.DataFrame, methods: list[str]) -> str:
-    """Each lens carries its share of the scene's preparation."""
+    """Each lens carries its share of the scene's preparation. The legend tells different hardware apart."""
     seconds = summary.lens_seconds + summary.prepare_seconds * summary.scenes / summary.images
     points = summary.assign(seconds=seconds.clip(lower=1e-4))
     lines = [points.loc[points.method == method, ["seconds", "psnr_ob"]] for method in methods]
-    return _plot(
-        lines,
-        methods,
-        "seconds an image, on each row's own hardware",
-        "log" if seconds.notna().any() else "linear",
-    )
+    ran_on = dict(zip(summary.method, summary.hardware))
+    kinds = list(dict.fromkeys(filter(None, map(ran_on.get, methods))))
+    marks = {kind: f"[{number}] " for number, kind in enumerate(kinds, 1)} if len(kinds) > 1 else {}
+    names = [marks.get(ran_on[method], "") + method for method in methods]
+    key = ["Times compare only on the same hardware:", *(mark + kind[:60] for kind, mark in marks.items())]
+    scale = "log" if seconds.notna().any() else "linear"
+    return _plot(lines, names, "seconds an image", scale, "\n".join(key) if marks else None)
 
 
-def _plot(lines: list[pd.DataFrame], methods: list[str], across: str, scale: str) -> str:
+def _plot(lines: list[pd.DataFrame], methods: list[str], across: str, scale: str, key: str | None = None) -> str:
     # A name in a script that matplotlib's font lacks is still drawn, by the browser.
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore", category=UserWarning):  # type: ignore[arg-type]
         figure = Figure(figsize=(5.4, 4.6), layout="constrained")
@@ -47,6 +48,7 @@ def _plot(lines: list[pd.DataFrame], methods: list[str], across: str, scale: str
             loc="outside lower center",
             ncols=3,
             frameon=False,
+            title=key,
         )
         text = io.StringIO()
         figure.savefig(text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))

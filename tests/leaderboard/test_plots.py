@@ -1,0 +1,18 @@
+import pandas as pd
+
+from bokehbench.leaderboard.plots import against_time
+
+
+def drawn(hardware):
+    shared = {"lens_seconds": 1.0, "prepare_seconds": 0.0, "scenes": 1, "images": 1, "psnr_ob": 30.0}
+    return against_time(pd.DataFrame({"method": list("abc"), "hardware": hardware} | shared), list("abc"))
+
+
+def test_times_from_different_hardware_are_told_apart():
+    svg = drawn(["a GPU", "a <CPU>", "a GPU"])
+    for text in ("[1] a<", "[2] b<", "[1] c<", "[1] a GPU", "[2] a &lt;CPU&gt;"):
+        assert text in svg
+
+
+def test_one_kind_of_hardware_needs_no_key():
+    assert "[1]" not in drawn(["a GPU", "", "a GPU"])
