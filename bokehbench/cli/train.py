@@ -29,11 +29,12 @@ from bokehbench.cli import options
 @click.option("--workers", type=click.IntRange(min=0), default=0, metavar="N", help="Processes that make batches.")
 @click.option("--validation-batches", type=options.COUNT, default=24, metavar="N", show_default=True)
 @click.option("--weights", type=options.PATH, help="For aup-net: the mpi-net to build on, instead of the shipped one.")
+@click.option("--start-from", type=options.PATH, help="Weights of NETWORK to train further, on a new schedule.")
 @options.device
 def command(network: str, out: Path | None, weights: Path | None, **settings: Any) -> None:
     """Train NETWORK. For several processes: torchrun --nproc-per-node N -m bokehbench train ..."""
     if weights and network != "aup-net":
-        raise click.UsageError("Only aup-net builds on --weights; to resume a run, give its --out.")
+        raise click.UsageError("Only aup-net builds on --weights; resume a run by its --out, or give --start-from.")
     from bokehbench.training.loop import Run, train
 
     out = out or Path("runs", network)

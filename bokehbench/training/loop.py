@@ -26,7 +26,7 @@ from bokehbench.training.task import Task
 _TASKS = {
     "deepfocus": "baseline_tasks:DeepFocusTask",
     "deeplens": "baseline_tasks:DeepLensTask",
-    "inpainter": "mpib_tasks:InpainterTask",
+    "inpainter": "inpainter_task:InpainterTask",
     "mpi-net": "mpib_tasks:MpiNetTask",
     "aup-net": "mpib_tasks:AupNetTask",
 }
@@ -51,6 +51,7 @@ class Run:
     workers: int = 0
     validation_batches: int = 24
     weights: dict[str, Path] = field(default_factory=dict)
+    start_from: Path | None = None
 
 
 class _Objective(nn.Module):
@@ -115,6 +116,18 @@ def _since(before: str | None, now: str, step: int) -> str:
     return before if before.endswith(now) else f"{before}; from step {step:,}: {now}"
 
 
+def _start_from(path: Path, run: Run, model: nn.Module) -> str:
+    """Load earlier weights, and say how they were trained."""
+    header = read_header(path)
+    if (header.network, header.preset) != (run.network, run.preset):
+        raise BokehError(f"{path}: holds {header.preset} {header.network} weights, not {run.preset} {run.network}.")
+    load_state(model, path)
+    before = header.training
+    text = f"{header.steps:,} steps in {before['cpu_seconds'] / 60:.0f} min of processor time, on {before['data']}"
+    text += f": {before['command']}"
+    return f"{before['start']}; then {text}" if before.get("start") else text
+
+
 def _scenes(run: Run, recipe_name: str, device: torch.device) -> tuple[Scenes, Scenes]:
     recipe, tracer = RECIPES[recipe_name].changed(assets=run.assets), "cpu" if run.workers else str(device)
     training = Scenes.from_shards(run.data) if run.data else Scenes.on_the_fly(recipe.changed(split="fit"), tracer)
@@ -136,17 +149,21 @@ def _train(run: Run, device: torch.device) -> Header:
     optimiser, bfloat16 = Optimiser(model, schedule), _uses_bfloat16(run.precision, device)
     ranks = distributed.get_world_size() if distributed.is_initialized() else 1
     identity = {"data": training.description, "batch": schedule.batch * ranks, "seed": run.seed}
+    identity["start"] = _start_from(run.start_from, run, model) if run.start_from else None
     facts: dict[str, Any] = {"log": [], "seconds": 0.0, "cpu_seconds": 0.0}
     checkpoint, first = run.out / "checkpoint.safetensors", 0
     if checkpoint.exists():
         saved = read_header(checkpoint)
-        if saved.preset != run.preset or any(saved.training[key] != value for key, value in identity.items()):
-            raise BokehError(f"{run.out} holds a run with another preset, data, batch or seed; give another --out.")
+        if saved.preset != run.preset or any(saved.training.get(key) != value for key, value in identity.items()):
+            raise BokehError(
+                f"{run.out} holds a run with another preset, data, batch, seed or --start-from; give another --out."
+            )
         optimiser.restore(load_state(model, checkpoint))
         facts, first = saved.training, saved.steps
         log.info("going on from step %d", first)
     source = f"--data {run.data.name}" if run.data else f"--assets {Path(run.assets).name}"
     source += f" --validation {run.validation.name}" if run.validation else ""
+    source += f" --start-from {run.start_from.name}" if run.start_from else ""
     settings = {
         "command": f"bokehbench train {run.network} --preset {run.preset} {source} --steps {schedule.steps} "
         f"--batch {schedule.batch} --seed {run.seed}",

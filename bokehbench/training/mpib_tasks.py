@@ -1,11 +1,10 @@
-"""How MPIB's three networks learn."""
+"""How MPI-Net and AUP-Net learn."""
 
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor, nn
 
 from bokehbench.band import step_edges
@@ -13,7 +12,7 @@ from bokehbench.catalogue import shipped_weights
 from bokehbench.corruption import augment_disparity
 from bokehbench.errors import BokehError
 from bokehbench.lens import Lens
-from bokehbench.mpib import aup_net, lama, losses, mpi_net
+from bokehbench.mpib import aup_net, losses, mpi_net
 from bokehbench.mpib.backgrounds import Backgrounds, inpaint_backgrounds
 from bokehbench.mpib.evidence import ALPHA, WEIGHT, Evidence
 from bokehbench.mpib.inpaint import classical
@@ -180,40 +179,3 @@ class AupNetTask(Task):
         )
         loss = losses.shared_loss(bokeh, disparity, alphas, _PLANES, corrects * 0.5 / _PLANES)
         return loss + 0.4 * (halve(alphas) - low).abs().mean() * len(low) / _PLANES, bokeh.square().mean()
-
-
-class InpainterTask(Task):
-    """A scene's true background, with holes where its foregrounds stand."""
-
-    schedules: ClassVar = {
-        "paper": Schedule("train", steps=1_000_000, batch=30, rate=1e-3, muon=False),
-        "compact": Schedule("train-compact", steps=800, batch=6, rate=2e-3, muon=True, weight_decay=0.02),
-    }
-    differences = (
-        "LaMa's design at width 8 with 3 blocks instead of 64 and 9. It predicts a change to the classical fill, and "
-        "learns with an L1 loss alone, which counts most near a hole's rim: no adversarial or perceptual loss."
-    )
-
-    def build(self) -> nn.Module:
-        return lama.build(self.preset)
-
-    def batch(self, draw: Draw, size: int, rng: np.random.Generator) -> Tensor:
-        """[B, 5, H, W]: the picture, its hole, and how much each pixel counts."""
-        stacks = []
-        for _ in range(size):
-            *fronts, back = (layer if self.preset == "paper" else halve(layer) for layer in draw().layers())
-            hidden, covers = rng.permutation(len(fronts)), rng.integers(1, len(fronts) + 1)
-            picture, hole = back[:3], torch.stack([fronts[n][3] for n in hidden[:covers]]).amax(0) > 0
-            for n in hidden[covers:]:  # a hole often hides the edge of another object
-                picture = torch.lerp(picture, fronts[n][:3], fronts[n][3])
-            depth = torch.from_numpy(ndimage.distance_transform_edt(hole.numpy())).float()
-            stack = torch.cat([picture, hole[None], (hole * (-depth / 8).exp())[None]])
-            stacks.append(pad_to_multiple(Symmetry.random(rng)(stack), 8))
-        return torch.stack(stacks)
-
-    def loss(self, model: Any, batch: Tensor) -> tuple[Tensor, Tensor]:
-        error, counts = (
-            model(batch[:, :3], batch[:, 3:4]) - batch[:, :3],
-            batch[:, 4:] / (batch[:, 4:].mean() + 1e-6),
-        )
-        return (error.abs() * counts).mean(), (error.square() * counts).mean()

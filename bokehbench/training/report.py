@@ -28,6 +28,7 @@ def write_report(out: Path, header: Header, parameters: int, differences: str) -
 
     facts = {
         "Preset": f"{header.preset}, {parameters:,} parameters",
+        "Started from": run.get("start"),
         "Command": run["command"],
         "Data": run["data"],
         "Steps": f"{header.steps:,}, batch {run['batch']}",
@@ -36,7 +37,7 @@ def write_report(out: Path, header: Header, parameters: int, differences: str) -
         "Processor time": f"{run['cpu_seconds'] / 60:.0f} min, in {run['seconds'] / 60:.0f} min of wall time",
         "Validation": f"{validated[-1][2]:.2f} dB PSNR on training-size crops of {run['validation']}",
     }
-    rows = "\n".join(f"| {name} | {markdown(value)} |" for name, value in facts.items())
+    rows = "\n".join(f"| {name} | {markdown(value)} |" for name, value in facts.items() if value)
     note = differences if header.preset == "compact" else "The sizes are the published ones; the data is ours."
     card = f"# {header.network}\n\nTrained by bokehbench: these are not the authors' weights.\n\n| | |\n|---|---|\n"
     files.write(out / f"{header.network}.md", f"{card}{rows}\n\n## Differences from the paper\n\n{note}\n")

@@ -10,6 +10,7 @@ import torch
 from bokehbench import BokehError, Lens, get_method
 from bokehbench.catalogue import shipped_weights
 from bokehbench.networks import read_header
+from bokehbench.training.inpainter_task import hidden_parts
 from helpers import refused, run, texture
 
 
@@ -47,7 +48,7 @@ def test_resumed_run_matches_an_unbroken_one(shards, tmp_path, network):
     unbroken, resumed = weights(tmp_path / "unbroken"), weights(tmp_path / "resumed")
     assert all(torch.equal(unbroken[name], resumed[name]) for name in unbroken)
     assert any(not torch.equal(early[name], resumed[name]) for name in early if name.startswith("model."))
-    assert "another preset, data, batch or seed" in refused(*job, tmp_path / "resumed", "--seed", 5)
+    assert "holds a run with another" in refused(*job, tmp_path / "resumed", "--seed", 5)
 
 
 def test_a_run_resumed_in_another_precision_records_both(shards, tmp_path):
@@ -57,6 +58,30 @@ def test_a_run_resumed_in_another_precision_records_both(shards, tmp_path):
     card = (tmp_path / "deepfocus.md").read_text()
     assert "| Precision | bfloat16; from step 1: float32 |" in card
     assert card.count("from step") == 1
+
+
+def test_training_goes_on_from_earlier_weights_and_the_card_says_so(shards, tmp_path):
+    shipped = shipped_weights("inpainter")
+    job = ("train", "inpainter", *shards, "--steps", 1, "--out", tmp_path)
+    assert "not compact inpainter" in refused(*job, "--start-from", shipped_weights("aup-net"))
+    run(*job, "--start-from", shipped)
+    before, after = (
+        tensors["model.down.0.weight"] for tensors in (safetensors.torch.load_file(shipped), weights(tmp_path))
+    )
+    assert 0 < (after - before).norm() < 0.1 * before.norm()
+    assert f"{read_header(shipped).steps:,} steps in" in (tmp_path / "inpainter.md").read_text()
+    assert "holds a run with another" in refused(*job)
+
+
+def test_inpainter_counts_what_is_hidden_and_near_an_edge():
+    front, middle, back = torch.rand(3, 4, 8, 60, generator=torch.Generator().manual_seed(0))
+    columns = torch.arange(60)
+    front[3], middle[3], back[3] = columns >= 30, (columns >= 20) & (columns < 35), 1
+    (colour, _, of_middle), (_, _, of_back) = hidden_parts([front, middle, back])
+    assert torch.equal(colour, middle[:3])
+    assert of_middle[0].nonzero().flatten().tolist() == [30, 31, 32, 33, 34]
+    assert not of_back[:, :20].any()
+    assert (of_back[:, 20:].diff() < 0).all()
 
 
 def test_paper_presets_take_a_step_and_render(shards, tmp_path):
