@@ -24,15 +24,22 @@ def pick_device(name: str | torch.device = "auto") -> torch.device:
         raise BokehError(f"device '{name}' is not usable ({describe(error)}); try --device cpu.") from error
 
 
+def _processor(cpuinfo: str) -> str:
+    """Virtual machines give unlike processors one name, so the family and model numbers follow it."""
+    facts = dict(re.findall(r"^(model name|cpu family|model)\s*: (.*)", cpuinfo, re.MULTILINE))
+    numbers = f" {facts['cpu family']}/{facts['model']}" if {"cpu family", "model"} <= facts.keys() else ""
+    return facts.get("model name", platform.machine()) + numbers
+
+
 def hardware(device: torch.device) -> str:
-    """What a timing was taken on. Virtual machines give unlike CPUs one name, so it has the instruction set too."""
+    """What a timing was taken on."""
     if device.type == "cuda":
         return torch.cuda.get_device_name(device)
     info = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    processor = _processor(info.read_text() if info.exists() else "")
     threads = torch.get_num_threads()
     detail = f"{threads} thread{'s' * (threads > 1)}" if device.type == "cpu" else device.type
-    return f"{model[1] if model else platform.machine()} ({torch.backends.cpu.get_cpu_capability()}), {detail}"
+    return f"{processor} ({torch.backends.cpu.get_cpu_capability()}), {detail}"
 
 
 def thread_map(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:

@@ -22,14 +22,15 @@ _FADE_PX = 6.0
 def hidden_parts(layers: list[Tensor]) -> list[tuple[Tensor, Tensor, Tensor]]:
     """For each RGBA layer, front to back, that shows and is behind another: colour, where it shows, and weight.
 
-    A hidden pixel's weight fades with its distance from where the layer shows, as what a lens sees of it does.
+    The weight fades with distance from the edge that hides the layer, as what a lens sees of it does. It covers the
+    side that shows too: a hole is wider than what is hidden, and a fill that is free there draws an outline.
     """
     parts, clear = [], 1 - layers[0][3]
     for rgba in layers[1:]:
-        shows = rgba[3] * clear > 0.5
-        if shows.any():
-            distance = torch.from_numpy(ndimage.distance_transform_edt(~shows.numpy())).float()
-            parts.append((rgba[:3], shows, rgba[3] * (1 - clear) * (-distance / _FADE_PX).exp()))
+        shows, hidden = rgba[3] * clear > 0.5, rgba[3] * (1 - clear) > 0.5
+        if shows.any() and hidden.any():
+            distance = np.maximum(*(ndimage.distance_transform_edt(~side.numpy()) for side in (shows, hidden)))
+            parts.append((rgba[:3], shows, rgba[3] * (-torch.from_numpy(distance).float() / _FADE_PX).exp()))
         clear = clear * (1 - rgba[3])
     return parts
 
@@ -58,7 +59,7 @@ def _examples(sample: Sample, rng: np.random.Generator) -> list[Tensor]:
 class InpainterTask(Task):
     schedules: ClassVar = {
         "paper": Schedule("train", steps=1_000_000, batch=30, rate=1e-3, muon=False),
-        "compact": Schedule("train-compact", steps=6000, batch=4, rate=2e-3, muon=True, weight_decay=0.02),
+        "compact": Schedule("train-compact", steps=4800, batch=4, rate=2e-3, muon=True, weight_decay=0.02),
     }
     differences = (
         "LaMa's design at width 8 with 3 blocks instead of 64 and 9. It predicts a change to the classical fill, and "

@@ -73,14 +73,14 @@ def test_training_goes_on_from_earlier_weights_and_the_card_says_so(shards, tmp_
     assert "holds a run with another" in refused(*job)
 
 
-def test_inpainter_counts_what_is_hidden_and_near_an_edge():
+def test_inpainter_counts_both_sides_of_the_edge_that_hides_a_layer():
     front, middle, back = torch.rand(3, 4, 8, 60, generator=torch.Generator().manual_seed(0))
     columns = torch.arange(60)
     front[3], middle[3], back[3] = columns >= 30, (columns >= 20) & (columns < 35), 1
     (colour, _, of_middle), (_, _, of_back) = hidden_parts([front, middle, back])
     assert torch.equal(colour, middle[:3])
-    assert of_middle[0].nonzero().flatten().tolist() == [30, 31, 32, 33, 34]
-    assert not of_back[:, :20].any()
+    assert of_middle[0].nonzero().flatten().tolist() == list(range(20, 35))
+    assert (of_back[:, :20].diff() > 0).all()
     assert (of_back[:, 20:].diff() < 0).all()
 
 

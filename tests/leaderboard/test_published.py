@@ -23,6 +23,16 @@ def test_published_table_is_the_one_that_the_rows_give(site, page, table):
     assert (site / f"{table}.md").read_text() in (ROOT / page).read_text(), f"copy {table}.md into {page}"
 
 
+def test_published_leads_over_scatter_are_the_ones_that_the_rows_give(site):
+    scores = pd.read_csv(site / "leaderboard.csv").set_index(["dataset", "method"])[["psnr", "psnr_ob"]]
+    lines = (ROOT / "docs/results.md").read_text().splitlines()
+    for method in BUILTINS.keys() - {"scatter", "identity"}:
+        (cells,) = (line.split(" | ") for line in lines if line.startswith(f"| `{method}` | "))
+        for cell, name in ((cells[1], "test-constant"), (cells[3], "test-varying")):
+            lead = scores.loc[name, method] - scores.loc[name, "scatter"]
+            assert cell == f"{lead.psnr:+.1f} / {lead.psnr_ob:+.1f}", method
+
+
 def test_lite_board_is_whole(site):
     table = pd.read_csv(site / "leaderboard.csv")
     assert "incomplete" not in set(table.status)
