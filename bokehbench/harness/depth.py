@@ -11,6 +11,9 @@ from bokehbench.errors import BokehError, describe, import_extra, log
 def predict_disparity(image: Tensor, model: str, device: torch.device) -> Tensor:
     """`model` is a Hugging Face hub name or a folder. DPT's output has no scale, so it is stretched to 0..1."""
     transformers = import_extra("transformers", "depth", "predicting disparity")
+    # The loader would advise retraining for any missing weight; the check below knows which ones matter.
+    verbosity = transformers.logging.get_verbosity()
+    transformers.logging.set_verbosity_error()
     try:
         processor = transformers.AutoImageProcessor.from_pretrained(model)
         network, report = transformers.DPTForDepthEstimation.from_pretrained(model, output_loading_info=True)
@@ -18,6 +21,8 @@ def predict_disparity(image: Tensor, model: str, device: torch.device) -> Tensor
         raise BokehError(
             f"cannot load the depth model {model} ({describe(error)}); give a disparity file, or --depth-model."
         ) from error
+    finally:
+        transformers.logging.set_verbosity(verbosity)
     # Published DPT files leave out the first fusion layer's first unit, which never runs.
     if lacking := [key for key in report["missing_keys"] if "fusion_stage.layers.0.residual_layer1" not in key]:
         raise BokehError(f"{model} lacks weights such as {sorted(lacking)[0]}; give a DPT depth model.")

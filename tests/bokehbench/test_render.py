@@ -1,4 +1,5 @@
 import json
+import logging
 
 import numpy as np
 import OpenEXR
@@ -56,7 +57,7 @@ def test_input_is_never_overwritten(photo):
     assert "one of the inputs" in refused(*photo, "--blur", 5, "--focus", 0, "--out", photo[1])
 
 
-def test_disparity_is_predicted_by_a_dpt_loaded_from_a_folder(photo, tmp_path):
+def save_tiny_dpt(folder, without=None):
     import transformers
 
     torch.manual_seed(0)
@@ -65,8 +66,24 @@ def test_disparity_is_predicted_by_a_dpt_loaded_from_a_folder(photo, tmp_path):
     network = transformers.DPTForDepthEstimation(
         transformers.DPTConfig(**sizes, **layout, initializer_range=0.2)
     ).eval()
-    network.save_pretrained(tmp_path / "dpt")
-    transformers.DPTImageProcessor(size={"height": 64, "width": 64}).save_pretrained(tmp_path / "dpt")
+    kept = {key: value for key, value in network.state_dict().items() if not (without and without in key)}
+    network.save_pretrained(folder, state_dict=kept)
+    transformers.DPTImageProcessor(size={"height": 64, "width": 64}).save_pretrained(folder)
+    return folder
+
+
+def test_dpt_may_lack_only_the_weights_that_never_run(photo, tmp_path, caplog, monkeypatch):
+    options = (*photo[:2], "--method", "identity", "--blur", 5, "--focus", 0, "--out", tmp_path / "d.png")
+    published = save_tiny_dpt(tmp_path / "published", without="fusion_stage.layers.0.residual_layer1")
+    monkeypatch.setattr(logging.getLogger("transformers"), "propagate", True)
+    run(*options, "--depth-model", published)
+    assert "residual_layer1" not in caplog.text
+    broken = save_tiny_dpt(tmp_path / "broken", without="fusion_stage.layers.1.residual_layer1")
+    assert "lacks weights" in refused(*options, "--depth-model", broken)
+
+
+def test_disparity_is_predicted_by_a_dpt_loaded_from_a_folder(photo, tmp_path):
+    save_tiny_dpt(tmp_path / "dpt")
     (tmp_path / "show.py").write_text("def disparity(image, disparity, lens): return disparity.expand_as(image)")
     options = ("--method", f"{tmp_path / 'show.py'}:disparity", "--blur", 5, "--focus", 0, "--out", tmp_path / "d.png")
     assert "disparity = (prediction" in run(*photo[:2], *options, "--depth-model", tmp_path / "dpt")
