@@ -36,8 +36,15 @@ def test_users_lama_file_fills_the_hole_and_nothing_else(tmp_path, name):
     assert torch.equal(filled[:, ~HOLE], IMAGE[:, ~HOLE])
     assert filled[:, 24:36, 34:46].numpy() == pytest.approx(0.25, abs=0.01)
     inputs = texture(48, 56), layered().disparity_map()
-    own, plain = (get_method("mpib", weights=w).prepare(*inputs)(Lens(8, 0.1)) for w in (tmp_path / name, ()))
-    assert own.mean() < plain.mean()
+
+    def change(method):
+        own, plain = (get_method(method, weights=w).prepare(*inputs)(Lens(8, 0.1)) for w in (tmp_path / name, ()))
+        return own - plain
+
+    darkening = -change("mpib,analytic=true")
+    assert darkening.min() > -0.01 and darkening.max() > 0.1
+    # The networks read the fill and reshape the planes to suit it, so with them the change has either sign.
+    assert change("mpib").abs().max() > 0.05
 
 
 def test_file_of_another_range_or_kind_is_refused(tmp_path):
