@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from torch import Tensor
 
-from bokehbench.planes import Planes, rgba_rows
+from bokehbench.optics.planes import Planes, rgba_rows
 
 
 class Levels:

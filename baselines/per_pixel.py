@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from bokehbench.devices import thread_map
-from bokehbench.simd import Vec, bare_kernel, inlined, like, load, maximum, minimum, store
+from bokehbench.base.devices import thread_map
+from bokehbench.base.simd import Vec, bare_kernel, inlined, like, load, maximum, minimum, store
 
 _RIM_PX = 1.75
 _LANES = 16

@@ -3,10 +3,10 @@
 from torch import Tensor
 
 from bokehbench.baselines.levels import Levels
-from bokehbench.blur import hard_disc
 from bokehbench.lens import Lens
 from bokehbench.method import Render
-from bokehbench.planes import composite
+from bokehbench.optics.blur import hard_disc
+from bokehbench.optics.planes import composite
 
 
 class Rvr:

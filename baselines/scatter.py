@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from bokehbench.baselines.per_pixel import weighted_mean
-from bokehbench.blur import encode, power
 from bokehbench.method import Render
+from bokehbench.optics.blur import encode, power
 
 
 class Scatter:

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from bokehbench.baselines.levels import Levels
-from bokehbench.blur import blur, encode, hard_disc, stack
 from bokehbench.lens import Lens
 from bokehbench.method import Render
-from bokehbench.planes import composite
+from bokehbench.optics.blur import blur, encode, hard_disc, stack
+from bokehbench.optics.planes import composite
 
 _LARGEST_KERNEL = 11
 

@@ -6,9 +6,9 @@ import torch
 
 from bokehbench.generator import trace
 from bokehbench.generator.assets import load_assets
+from bokehbench.generator.layered.sampling import draw_scene
+from bokehbench.generator.layered.tracer import mitsuba_check
 from bokehbench.generator.recipes import RECIPES
-from bokehbench.generator.sampling import draw_scene
-from bokehbench.generator.tracer import mitsuba_check
 
 for name in ("test-constant", "test-varying"):
     draw = draw_scene(RECIPES[name].changed(size=96, blurs=(12.0,)), load_assets("builtin", "test"), 0)

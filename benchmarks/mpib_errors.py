@@ -16,8 +16,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from bokehbench.blur import smooth_disc
 from bokehbench.catalogue import shipped_weights
+from bokehbench.formats.shards import Dataset, Sample
 from bokehbench.images import quantise
 from bokehbench.mpib import aup_net, mpi_net
 from bokehbench.mpib.backgrounds import inpaint_backgrounds
@@ -25,9 +25,9 @@ from bokehbench.mpib.evidence import Evidence
 from bokehbench.mpib.inpaint import classical
 from bokehbench.mpib.representation import Networks, plane_kernels
 from bokehbench.mpib.surfaces import find_surfaces
-from bokehbench.networks import load_network
-from bokehbench.planes import Planes, composite, rgba_rows
-from bokehbench.shards import Dataset, Sample
+from bokehbench.networks.weights import load_network
+from bokehbench.optics.blur import smooth_disc
+from bokehbench.optics.planes import Planes, composite, rgba_rows
 
 PLANES, BACKGROUNDS, BLUR = 32, 3, 80.0
 SUBSTITUTIONS = ("nothing", "mask", "fill", "spacing", "alpha", "alpha and edge colour")

@@ -8,7 +8,7 @@ import torch
 
 from bokehbench import Lens
 from bokehbench.generator import Scene
-from bokehbench.generator.tracer.reference import aperture, linear_texels
+from bokehbench.generator.layered.tracer.reference import aperture, linear_texels
 
 
 def layer_texels(scene: Scene, gamma: float) -> np.ndarray:

@@ -15,13 +15,13 @@ import torch
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from bokehbench import Lens, get_method, images, metrics
+from bokehbench.base.devices import hardware, pick_device
 from bokehbench.catalogue import BUILTINS
-from bokehbench.devices import hardware, pick_device
 from bokehbench.generator import trace
 from bokehbench.generator.assets import load_assets
+from bokehbench.generator.layered.sampling import Draw, draw_scene
+from bokehbench.generator.layered.tracer import mitsuba_check, on_device, reference, trace_lenses
 from bokehbench.generator.recipes import RECIPES
-from bokehbench.generator.sampling import Draw, draw_scene
-from bokehbench.generator.tracer import mitsuba_check, on_device, reference, trace_lenses
 
 RAYS = 2500
 ROW_STEP = 128  # the plain loop is timed on every 128th row, and scaled up

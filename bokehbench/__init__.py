@@ -8,10 +8,10 @@ from bokehbench.lens import Lens
 from bokehbench.method import Card, Method
 from bokehbench.registry import get_method
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["BokehError", "Card", "Dataset", "Lens", "Method", "evaluate", "get_method", "metrics"]
 
-_NEEDS_TORCH = {"Dataset": "bokehbench.shards", "evaluate": "bokehbench.harness.scoring"}
+_NEEDS_TORCH = {"Dataset": "bokehbench.formats.shards", "evaluate": "bokehbench.harness.scoring"}
 
 
 def __getattr__(name: str) -> Any:

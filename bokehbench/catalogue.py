@@ -1,9 +1,10 @@
-"""The built-in methods, described without importing them.
+"""The built-in methods, described without importing them. A new one needs an entry here, and no other edit.
 
 Raise a card's version whenever a change moves the method's pixels: results are filed under it.
 """
 
 from dataclasses import dataclass, field
+from importlib.resources import files as package_files
 from pathlib import Path
 from typing import Any
 
@@ -11,88 +12,138 @@ from bokehbench.method import Card
 
 
 @dataclass(frozen=True)
+class Network:
+    """Its shipped weights are `weights/<name>.safetensors`, beside the module of its Task."""
+
+    name: str
+    task: str  # module:class
+    runs_with: dict[str, Any] = field(default_factory=dict)  # the options without which its method leaves it out
+    builds_on: str = ""  # a trained network that its Task needs
+    foreign_suffixes: tuple[str, ...] = ()  # of other people's files that can take its place
+
+
+@dataclass(frozen=True)
 class Builtin:
-    target: str
+    """`target` is called with the options as keywords, after the files of its networks if it has any."""
+
+    target: str  # module:class
     card: Card
     options: dict[str, Any] = field(default_factory=dict)
-    networks: tuple[str, ...] = ()
-
-
-def _card(name: str, description: str, paper: str = "", learned: bool = False, version: str = "1") -> Card:
-    data = "ray-traced scenes of the photo pack's train split" if learned else ""
-    return Card(name=name, version=version, description=description, paper=paper, training_data=data)
+    networks: tuple[Network, ...] = ()
+    without_networks: str = ""  # how it renders when its options leave every network out
 
 
 _RETRAINED = "Re-implemented and retrained at compact size; not the authors' model."
-_MPIB_OPTIONS = {
-    "planes": 32,
-    "inpainter": "classical",
-    "normalise": True,
-    "analytic": False,
-    "largest_blur": 0.0,
-}
-_MPIB_NETWORKS = ("mpi-net", "aup-net", "inpainter")
+_LAYERED_DATA = "ray-traced scenes of the photo pack's train split"
 
-BUILTINS = {
-    spec.card.name: spec
-    for spec in (
-        Builtin(
-            "bokehbench.baselines.gather:Gather",
-            _card(
-                "gather",
-                "Each pixel averages a disc of its own radius. Re-implemented.",
-                "Wadhwa et al. 2018",
+
+def _mpib(name: str, description: str, backgrounds: int) -> Builtin:
+    options = {"planes": 32, "inpainter": "classical", "normalise": True, "analytic": False, "largest_blur": 0.0}
+    return Builtin(
+        "bokehbench.mpib.method:Mpib",
+        Card(
+            name=name,
+            version="2",
+            description=f"{description} {_RETRAINED}",
+            paper="Peng et al. 2022",
+            training_data=_LAYERED_DATA,
+        ),
+        options=options | {"backgrounds": backgrounds},
+        networks=(
+            Network("mpi-net", "bokehbench.mpib.tasks:MpiNetTask", runs_with={"analytic": False}),
+            Network("aup-net", "bokehbench.mpib.tasks:AupNetTask", runs_with={"analytic": False}, builds_on="mpi-net"),
+            Network(
+                "inpainter",
+                "bokehbench.mpib.inpainter_task:InpainterTask",
+                runs_with={"inpainter": "network"},
+                foreign_suffixes=(".onnx", ".pt", ".jit", ".ts"),
             ),
         ),
-        Builtin(
-            "bokehbench.baselines.scatter:Scatter",
-            _card(
-                "scatter",
-                "Each pixel spreads over a disc of its own radius. Re-implemented.",
-                "Wadhwa et al. 2018",
-            ),
-        ),
-        Builtin(
-            "bokehbench.baselines.rvr:Rvr",
-            _card("rvr", "Visible layers, not normalised. Rebuilt from a description.", "Zhang et al. 2019"),
-        ),
-        Builtin(
-            "bokehbench.baselines.sterefo:Sterefo",
-            _card("sterefo", "Overlapping visible layers, normalised. Re-implemented.", "Busam et al. 2019"),
-            {"downsample": False},
-        ),
-        Builtin(
-            "bokehbench.baselines.deeplens:DeepLens",
-            _card("deeplens", f"Predicted kernels, guided upsampling. {_RETRAINED}", "Wang et al. 2018", True, "2"),
-            networks=("deeplens",),
-        ),
-        Builtin(
-            "bokehbench.baselines.deepfocus:DeepFocus",
-            _card("deepfocus", f"One network, on a shrunk image. {_RETRAINED}", "Xiao et al. 2018", True, "2"),
-            networks=("deepfocus",),
-        ),
-        Builtin(
-            "bokehbench.mpib.method:Mpib",
-            _card("mpib", f"Multiplane image, one inpainted background. {_RETRAINED}", "Peng et al. 2022", True, "2"),
-            _MPIB_OPTIONS | {"backgrounds": 1},
-            _MPIB_NETWORKS,
-        ),
-        Builtin(
-            "bokehbench.mpib.method:Mpib",
-            _card("mpib-3bg", f"Multiplane image, three backgrounds. {_RETRAINED}", "Peng et al. 2022", True, "2"),
-            _MPIB_OPTIONS | {"backgrounds": 3},
-            _MPIB_NETWORKS,
-        ),
-        Builtin("bokehbench.method:Identity", _card("identity", "Reference row: the input, unblurred.")),
+        without_networks="with analytic planes",
     )
-}
-ORACLE = _card("oracle", "Reference row: the true hidden layers through Eq. 4.", "Peng et al. 2022")
-REFERENCES = ("identity", "oracle")
+
+
+_ENTRIES = (
+    Builtin(
+        "bokehbench.baselines.gather:Gather",
+        Card(
+            name="gather",
+            version="1",
+            description="Each pixel averages a disc of its own radius. Re-implemented.",
+            paper="Wadhwa et al. 2018",
+        ),
+    ),
+    Builtin(
+        "bokehbench.baselines.scatter:Scatter",
+        Card(
+            name="scatter",
+            version="1",
+            description="Each pixel spreads over a disc of its own radius. Re-implemented.",
+            paper="Wadhwa et al. 2018",
+        ),
+    ),
+    Builtin(
+        "bokehbench.baselines.rvr:Rvr",
+        Card(
+            name="rvr",
+            version="1",
+            description="Visible layers, not normalised. Rebuilt from a description.",
+            paper="Zhang et al. 2019",
+        ),
+    ),
+    Builtin(
+        "bokehbench.baselines.sterefo:Sterefo",
+        Card(
+            name="sterefo",
+            version="1",
+            description="Overlapping visible layers, normalised. Re-implemented.",
+            paper="Busam et al. 2019",
+        ),
+        options={"downsample": False},
+    ),
+    Builtin(
+        "bokehbench.baselines.deeplens.method:DeepLens",
+        Card(
+            name="deeplens",
+            version="2",
+            description=f"Predicted kernels, guided upsampling. {_RETRAINED}",
+            paper="Wang et al. 2018",
+            training_data=_LAYERED_DATA,
+        ),
+        networks=(Network("deeplens", "bokehbench.baselines.deeplens.task:DeepLensTask"),),
+    ),
+    Builtin(
+        "bokehbench.baselines.deepfocus.method:DeepFocus",
+        Card(
+            name="deepfocus",
+            version="2",
+            description=f"One network, on a shrunk image. {_RETRAINED}",
+            paper="Xiao et al. 2018",
+            training_data=_LAYERED_DATA,
+        ),
+        networks=(Network("deepfocus", "bokehbench.baselines.deepfocus.task:DeepFocusTask"),),
+    ),
+    _mpib("mpib", "Multiplane image, one inpainted background.", backgrounds=1),
+    _mpib("mpib-3bg", "Multiplane image, three backgrounds.", backgrounds=3),
+    Builtin(
+        "bokehbench.method:Identity",
+        Card(name="identity", version="1", description="Reference row: the input, unblurred."),
+    ),
+)
+BUILTINS = {spec.card.name: spec for spec in _ENTRIES}
+ORACLE = Card(
+    name="oracle",
+    version="1",
+    description="Reference row: the true hidden layers through Eq. 4.",
+    paper="Peng et al. 2022",
+)
 EVERY_ROW = (*BUILTINS, "oracle")
 
 
-def shipped_weights(network: str) -> Path:
-    from importlib.resources import files
+def networks() -> dict[str, Network]:
+    return {network.name: network for spec in BUILTINS.values() for network in spec.networks}
 
-    package = "bokehbench.mpib" if network in _MPIB_NETWORKS else "bokehbench.baselines"
-    return Path(str(files(package))) / "weights" / f"{network}.safetensors"
+
+def shipped_weights(network: str) -> Path:
+    package = networks()[network].task.rpartition(".")[0]
+    return Path(str(package_files(package))) / "weights" / f"{network}.safetensors"

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
+from bokehbench.base.records import Record
 from bokehbench.errors import BokehError
 from bokehbench.lens import Lens
-from bokehbench.records import Record
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -11,9 +11,9 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from bokehbench.base.simd import kernel
 from bokehbench.errors import BokehError, describe, log
 from bokehbench.images import quantise
-from bokehbench.simd import kernel
 
 __all__ = ["score"]
 

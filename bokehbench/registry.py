@@ -11,10 +11,11 @@ from dataclasses import dataclass, field
 from functools import reduce
 from importlib import import_module, metadata
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
-from bokehbench import files
-from bokehbench.catalogue import BUILTINS, shipped_weights
+from bokehbench.base import files
+from bokehbench.catalogue import BUILTINS, Builtin, networks, shipped_weights
 from bokehbench.errors import BokehError, describe, nearest
 from bokehbench.lens import Lens
 from bokehbench.method import Card, FunctionMethod, Method, Render, check_inputs
@@ -70,16 +71,18 @@ def load(text: str, weights: Sequence[Path] = ()) -> Loaded:
 
 
 def network_in(path: Path) -> str:
-    """Which network a weights file holds. LaMa's exports have no header of ours."""
-    from bokehbench.networks import read_header
+    """Which network a weights file holds. Other people's files have no header of ours."""
+    from bokehbench.networks.weights import read_header
 
-    exported = path.suffix.lower() in (".onnx", ".pt", ".jit", ".ts")
-    return "inpainter" if exported and path.is_file() else read_header(path).network
+    for network in networks().values():
+        if path.suffix.lower() in network.foreign_suffixes and path.is_file():
+            return network.name
+    return read_header(path).network
 
 
 def check_weights_are_used(weights: Sequence[Path], texts: Sequence[str]) -> None:
     names = {text.partition(",")[0] for text in texts} & BUILTINS.keys()
-    free = {network for name in names for network in BUILTINS[name].networks}
+    free = {network.name for name in names for network in BUILTINS[name].networks}
     for path in weights:
         network = network_in(path)
         if network not in free:
@@ -89,39 +92,43 @@ def check_weights_are_used(weights: Sequence[Path], texts: Sequence[str]) -> Non
 
 def _builtin(text: str, weights: Sequence[Path]) -> Loaded:
     name, *settings = text.split(",")
-    spec, own = BUILTINS[name], {network_in(path): path for path in weights}
-    own = {network: path for network, path in own.items() if network in spec.networks}
-    options = spec.options | ({"inpainter": "network"} if "inpainter" in own else {})
-    for key, _, value in (setting.partition("=") for setting in settings):
-        if key not in options:
-            raise BokehError(f"{name} has no option '{key}'" + (f"; {nearest(key, options)}" if options else "."))
-        kind = type(spec.options[key])
-        try:
-            options[key] = _SWITCH[value.lower()] if kind is bool else kind(value)
-        except (KeyError, ValueError):
-            raise BokehError(f"{name}: cannot read {key}={value}; the default is {spec.options[key]}.") from None
-    unused = {"inpainter"} if options.get("inpainter") == "classical" else set()
-    unused |= {"mpi-net", "aup-net"} if options.get("analytic") else set()
-    for network in sorted(own.keys() & unused):
+    spec, given = BUILTINS[name], {network_in(path): path for path in weights}
+    own = {network.name: given[network.name] for network in spec.networks if network.name in given}
+    options = dict(spec.options)
+    for network in own:  # giving a network's weights switches it on
+        options |= networks()[network].runs_with
+    options |= dict(_option(spec, setting) for setting in settings)
+    running = [network.name for network in spec.networks if network.runs_with.items() <= options.items()]
+    for network in sorted(own.keys() - running):
         raise BokehError(f"{own[network]}: {text} does not run {network}; drop the option or the file.")
-    paths = {network: own.get(network, shipped_weights(network)) for network in spec.networks if network not in unused}
-    module, _, attribute = spec.target.partition(":")
-    method = getattr(import_module(module), attribute)(*[paths] * bool(spec.networks), **options)
+    paths = {network: own.get(network) or shipped_weights(network) for network in running}
+    make = resolve_name(spec.target)
+    method = make(paths, **options) if spec.networks else make(**options)
     changes = [f"{key}={str(value).lower()}" for key, value in options.items() if value != spec.options[key]]
     changes += [f"{network}={files.sha256(path)[:8]}" for network, path in sorted(own.items())]
     update: dict[str, Any] = {"parameters": _parameters(paths) or None}
-    if "analytic" in options and not paths:
-        update |= {"description": f"{name} with analytic planes: no network runs.", "training_data": ""}
+    if spec.networks and not paths:
+        update |= {"description": f"{name} {spec.without_networks}: no network runs.", "training_data": ""}
     if own:
-        update |= {
-            "description": f"{name}, re-implemented, with the user's own weights.",
-            "training_data": "",
-        }
-    return Loaded(",".join([name, *changes]), _Guarded(method), spec.card.model_copy(update=update), True, paths)
+        update |= {"description": f"{name}, re-implemented, with the user's own weights.", "training_data": ""}
+    card = spec.card.model_copy(update=update)
+    return Loaded(",".join([name, *changes]), _Guarded(method), card, builtin=True, weights=paths)
+
+
+def _option(spec: Builtin, setting: str) -> tuple[str, Any]:
+    name, (key, _, value) = spec.card.name, setting.partition("=")
+    if key not in spec.options:
+        hint = f"; {nearest(key, spec.options)}" if spec.options else "."
+        raise BokehError(f"{name} has no option '{key}'{hint}")
+    kind = type(spec.options[key])
+    try:
+        return key, _SWITCH[value.lower()] if kind is bool else kind(value)
+    except (KeyError, ValueError):
+        raise BokehError(f"{name}: cannot read {key}={value}; the default is {spec.options[key]}.") from None
 
 
 def _parameters(paths: dict[str, Path]) -> int:
-    from bokehbench.networks import count_parameters
+    from bokehbench.networks.weights import count_parameters
 
     ours = [path for path in paths.values() if path.suffix.lower() == ".safetensors"]
     return sum(map(count_parameters, ours)) if len(ours) == len(paths) else 0

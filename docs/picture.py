@@ -8,8 +8,8 @@ from PIL import Image, ImageDraw
 from bokehbench import Lens, get_method, images
 from bokehbench.generator import trace
 from bokehbench.generator.assets import load_assets
+from bokehbench.generator.layered.sampling import draw_scene
 from bokehbench.generator.recipes import RECIPES
-from bokehbench.generator.sampling import draw_scene
 
 SIDE, SCENE, LENS = 400, 1, 15
 

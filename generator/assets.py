@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from bokehbench import files, images
+from bokehbench import images
+from bokehbench.base import files
 from bokehbench.errors import BokehError, log
 from bokehbench.generator import photo_pack
 from bokehbench.generator.recipes import Split

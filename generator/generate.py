@@ -6,16 +6,16 @@ from pathlib import Path
 
 import torch
 
-from bokehbench import files
-from bokehbench.band import boundary_band, layer_edges
-from bokehbench.devices import pick_device
+from bokehbench.base import files
+from bokehbench.base.devices import pick_device
+from bokehbench.base.parallel import Execution
+from bokehbench.formats.shards import Manifest, Sample, pack
 from bokehbench.generator.assets import Assets, load_assets
+from bokehbench.generator.layered.sampling import GENERATOR_VERSION, draw_scene
+from bokehbench.generator.layered.tracer import on_device, trace_lenses
 from bokehbench.generator.recipes import Recipe
-from bokehbench.generator.sampling import GENERATOR_VERSION, draw_scene
-from bokehbench.generator.tracer import on_device, trace_lenses
 from bokehbench.generator.writer import write_dataset
-from bokehbench.parallel import Execution
-from bokehbench.shards import Manifest, Sample, pack
+from bokehbench.optics.band import boundary_band, layer_edges
 
 _PIXELS_PER_SHARD = 40 * 2**20
 

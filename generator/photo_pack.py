@@ -13,9 +13,9 @@ from functools import cache
 from pathlib import Path
 from typing import BinaryIO
 
-from bokehbench import files
+from bokehbench.base import files
+from bokehbench.base.records import Record
 from bokehbench.errors import BokehError, describe, log, some
-from bokehbench.records import Record
 
 _SOURCE_PACKAGES = {
     "lomiri-wallpapers-16.04": "lomiri-wallpapers",

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from bokehbench.base.records import Record, check_version, read_table
 from bokehbench.errors import BokehError, nearest
 from bokehbench.lens import MAX_RADIUS_PX
-from bokehbench.records import Record, check_version, read_table
 
 RECIPE_VERSION = 1
 Share = Annotated[float, Field(ge=0, le=1)]

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bokehbench.corruption import augment_disparity
-from bokehbench.devices import pick_device
+from bokehbench.base.devices import pick_device
 from bokehbench.generator.assets import load_assets
+from bokehbench.generator.layered.sampling import draw_scene
+from bokehbench.generator.layered.tracer import trace_batch
 from bokehbench.generator.recipes import load_recipe
-from bokehbench.generator.sampling import draw_scene
-from bokehbench.generator.tracer import trace_batch
+from bokehbench.optics.corruption import augment_disparity
 
 _CUDA_BATCH = 16
 

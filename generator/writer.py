@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from bokehbench import files
+from bokehbench.base import files
+from bokehbench.base.markup import markdown
+from bokehbench.base.parallel import Execution
 from bokehbench.errors import BokehError, log
-from bokehbench.markup import markdown
-from bokehbench.parallel import Execution
-from bokehbench.shards import MANIFEST, Manifest, Sample, Shard, write_shard
+from bokehbench.formats.shards import MANIFEST, Manifest, Sample, Shard, write_shard
 
 
 @dataclass(frozen=True)

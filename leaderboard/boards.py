@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from bokehbench.errors import BokehError, log
-from bokehbench.results import ABLATION, CLEAN, Run, RunRecord, find_runs
+from bokehbench.formats.results import ABLATION, CLEAN, Run, RunRecord, find_runs
 
 BoardKey = tuple[str, int, str]  # dataset id, protocol, track
 

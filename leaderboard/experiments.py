@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from bokehbench.base.markup import markdown
+from bokehbench.formats.results import ABLATION, CLEAN
 from bokehbench.leaderboard.text import LABELS, figure, label, markdown_table, side_by_side
-from bokehbench.markup import markdown
-from bokehbench.results import ABLATION, CLEAN
 
 ABLATIONS = {
     "mpib": "default: classical fill, 32 planes, normalised",

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from bokehbench import files
+from bokehbench.base import files
+from bokehbench.base.markup import spreadsheet
+from bokehbench.formats.results import ABLATION, CLEAN
 from bokehbench.leaderboard.boards import load_boards
 from bokehbench.leaderboard.experiments import ablation_table, robustness_table, summary_table
 from bokehbench.leaderboard.site import write_site
 from bokehbench.leaderboard.tables import Tables
 from bokehbench.leaderboard.text import leaderboard_latex, leaderboard_markdown
-from bokehbench.markup import spreadsheet
-from bokehbench.results import ABLATION, CLEAN
 
 FORMAT_VERSION = 1
 _NAMES = [field.name for field in fields(Tables)]

@@ -6,13 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from bokehbench import files
+from bokehbench.base import files
+from bokehbench.formats.results import ABLATION, CLEAN, image_id
 from bokehbench.leaderboard import plots, text
 from bokehbench.leaderboard.boards import Board
 from bokehbench.leaderboard.experiments import ablation_table, robustness_table
 from bokehbench.leaderboard.pages import fill
 from bokehbench.leaderboard.tables import Tables, ranking_metric
-from bokehbench.results import ABLATION, CLEAN, image_id
 
 
 class _Assets:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bokehbench.results import METRICS
+from bokehbench.formats.results import METRICS
 
 RESAMPLES = 10_000
 LEVEL = 0.05

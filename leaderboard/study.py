@@ -7,10 +7,10 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from bokehbench.base.records import Record
 from bokehbench.errors import BokehError, log
 from bokehbench.leaderboard.experiments import TextTable
 from bokehbench.leaderboard.statistics import LEVEL, RESAMPLES
-from bokehbench.records import Record
 
 FORMAT_VERSION = 1
 LEAST_VOTES = 10

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from bokehbench.errors import BokehError, some
+from bokehbench.formats.results import CLEAN, Run, find_runs, image_id
 from bokehbench.leaderboard.boards import board_key, published_folder
-from bokehbench.results import CLEAN, Run, find_runs, image_id
 
 _LENS = ["scene", "lens", "blur", "focus", "focus_layer"]
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
+from bokehbench.formats.results import METRICS, image_id
 from bokehbench.leaderboard import statistics
 from bokehbench.leaderboard.boards import Board, Entry
 from bokehbench.leaderboard.statistics import scene_means
-from bokehbench.results import METRICS, image_id
 
 _WORST = 3
 _MOST_BLURS = 8

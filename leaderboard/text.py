@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from bokehbench.markup import latex, markdown
-from bokehbench.results import METRICS
+from bokehbench.base.markup import latex, markdown
+from bokehbench.formats.results import METRICS
 
 LABELS = {"psnr": "PSNR", "psnr_ob": "PSNR-ob", "ssim": "SSIM", "ssim_ob": "SSIM-ob", "lpips": "LPIPS"}
 RETRAINED_NOTE = "† Re-implemented and retrained at compact size: not the authors' model."

@@ -11,8 +11,8 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from bokehbench.base.simd import kernel
 from bokehbench.mpib.surfaces import Surfaces
-from bokehbench.simd import kernel
 
 _LEAST_SHARE = 3e-4  # of the picture, for a plane to be worth having
 _OWN_SURFACE = 0.065  # a pixel no nearer than this to a plane is taken to be the same surface

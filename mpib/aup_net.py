@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from bokehbench.mpib.evidence import ALPHA, GUIDE_CHANNELS, OFFSET
 from bokehbench.mpib.mpi_net import activate, near_edge
-from bokehbench.networks import channels_last, enlarge
+from bokehbench.networks.layers import channels_last, enlarge
 
 _TILE_PX, _HALO_PX = 44, 10  # the halo is the reach of `forward`, so a tile equals its part of the whole
 _TILES_AT_ONCE = 16

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from bokehbench.networks import enlarge
+from bokehbench.networks.layers import enlarge
 
 
 def push_pull(values: Tensor, known: Tensor) -> Tensor:

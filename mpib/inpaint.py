@@ -12,7 +12,8 @@ from bokehbench.errors import BokehError, describe, import_extra
 from bokehbench.images import resize
 from bokehbench.mpib import lama
 from bokehbench.mpib.fill import push_pull
-from bokehbench.networks import load_network, pad_to_multiple
+from bokehbench.networks.layers import pad_to_multiple
+from bokehbench.networks.weights import load_network
 
 Inpainter = Callable[[Tensor, Tensor], Tensor]  # image [3, H, W] and hole [H, W] (bool) to a filled image
 _OWN_SIDE = _ONNX_SIDE = 512

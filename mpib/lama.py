@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from bokehbench.mpib.fill import push_pull
-from bokehbench.networks import channels_last, conv_unit
+from bokehbench.networks.layers import channels_last, conv_unit
 
 
 def _mirrored(inputs: int, outputs: int, size: int = 3, stride: int = 1, bias: bool = False) -> nn.Conv2d:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from bokehbench.blur import blur, stack
+from bokehbench.optics.blur import blur, stack
 
 _DARKEST = 1e-4  # below this, encoding has too steep a slope to learn from
 

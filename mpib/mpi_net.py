@@ -7,7 +7,7 @@ from timm.models.resnet import BasicBlock, ResNet
 from torch import Tensor, nn
 
 from bokehbench.mpib.evidence import ALPHA, CUE_CHANNELS, GUIDE_CHANNELS, ZONE
-from bokehbench.networks import channels_last, enlarge
+from bokehbench.networks.layers import channels_last, enlarge
 
 _MARGIN, _FAR_OUTSIDE = 0.2, 0.6
 _FLAT = 1 / 255

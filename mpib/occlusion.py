@@ -6,8 +6,8 @@ from itertools import combinations
 import numpy as np
 from scipy import ndimage
 
+from bokehbench.base.simd import kernel
 from bokehbench.mpib.surfaces import Surfaces
-from bokehbench.simd import kernel
 
 EDGE_THRESHOLD = 0.2
 _LEAST_SHARE = 1e-4

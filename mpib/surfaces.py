@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from bokehbench.simd import kernel
+from bokehbench.base.simd import kernel
 
 _ROUGH = 0.004  # a change of disparity per px that no surface has
 _LEAST_STEP = 0.03

@@ -3,6 +3,7 @@
 import errno
 import logging
 import sys
+from itertools import chain
 from typing import Any
 
 import click
@@ -17,6 +18,7 @@ from bokehbench.cli import (
     imports,
     leaderboard,
     methods,
+    pack,
     render,
     score,
     study,
@@ -29,6 +31,9 @@ from bokehbench.errors import BokehError, log
 
 class _Commands(click.Group):
     """Turns what a user can mend into a short message."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
 
     def invoke(self, ctx: click.Context) -> Any:
         handler, level = logging.StreamHandler(sys.stderr), log.level
@@ -65,20 +70,11 @@ def main() -> None:
     """A ray-traced benchmark for bokeh rendering. Start with `bokehbench demo`."""
 
 
-for _module in (
-    ablate,
-    assets,
-    demo,
-    export,
-    generate,
-    imports,
-    leaderboard,
-    methods,
-    render,
-    score,
-    study,
-    train,
-    validate,
-    verify,
-):
+_IN_ORDER_OF_USE = (
+    (demo, assets, generate, imports, verify),
+    (methods, score, export, leaderboard, pack, validate),
+    (render, train, ablate, study),
+)
+for _module in chain(*_IN_ORDER_OF_USE):
     main.add_command(_module.command)
+    _module.command.short_help = _module.command.help.partition("\n")[0]  # click would cut it to fit one line

@@ -3,7 +3,7 @@ import click
 
 @click.group("assets")
 def command() -> None:
-    """The pictures that scenes are made of."""
+    """Fetch what scenes are made of."""
 
 
 @command.command()
@@ -16,7 +16,7 @@ def command() -> None:
 )
 def fetch(pack: str, source: str | None) -> None:
     """Fetch the photo pack into the cache, checking each picture's hash."""
-    from bokehbench.files import cache_dir
+    from bokehbench.base.files import cache_dir
     from bokehbench.generator import photo_pack
 
     click.echo(f"{photo_pack.fetch(source)} pictures are in {cache_dir() / pack}")

@@ -12,8 +12,8 @@ from bokehbench.cli import options
 @options.scenes
 def command(dataset: Path, out: Path, with_truth: bool, scenes: int | None) -> None:
     """Write the inputs of DATASET as plain files, for a method that runs elsewhere."""
+    from bokehbench.formats.shards import Dataset
     from bokehbench.harness.export import export
-    from bokehbench.shards import Dataset
 
     count = export(Dataset(dataset), out, scenes, with_truth)
     click.echo(f"{out / 'lenses.csv'} lists {count} pictures to render; {out / 'README.md'} says how.")

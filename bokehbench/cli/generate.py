@@ -27,10 +27,13 @@ def command(
     backend: str,
     **execution: Any,
 ) -> None:
-    """Trace RECIPE into shards: test-constant, test-varying, train, mini, or a TOML file."""
+    """Trace RECIPE into shards.
+
+    RECIPE is test-constant, test-varying, train, mini, another built-in one, or a TOML file.
+    """
+    from bokehbench.base.parallel import Execution
     from bokehbench.generator.generate import generate
     from bokehbench.generator.recipes import load_recipe
-    from bokehbench.parallel import Execution
 
     chosen = load_recipe(recipe).changed(assets=assets, scenes=scenes, size=size, seed=seed)
     manifest = generate(

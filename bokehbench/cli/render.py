@@ -37,7 +37,7 @@ def _points(context: click.Context, parameter: click.Parameter, texts: tuple[str
 @options.device
 def command(method: str, out: Path, weights: tuple[Path, ...], device: str, **settings: Any) -> None:
     """Render shallow depth of field for IMAGE. Without DISPARITY, DPT predicts it."""
-    from bokehbench.harness.photo import Photo, Shots, render_photo
+    from bokehbench.photos.render import Photo, Shots, render_photo
 
     photo = Photo(*(settings.pop(key) for key in ("image", "disparity", "normalize", "depth", "depth_model")))
     for path in render_photo(photo, Shots(**settings), method, out, weights, device):

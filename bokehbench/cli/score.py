@@ -44,10 +44,10 @@ def command(
     """Score methods, or their predictions, on DATASET."""
     if bool(methods) == bool(predictions):
         raise click.UsageError("Give either --method or --predictions.")
+    from bokehbench.base.parallel import Execution
+    from bokehbench.formats.shards import Dataset
     from bokehbench.harness.predictions import Predictions
     from bokehbench.harness.scoring import Options, method_entries, score
-    from bokehbench.parallel import Execution
-    from bokehbench.shards import Dataset
 
     execution = Execution(*(settings.pop(key) for key in ("device", "workers", "scheduler", "part")))
     opened, entries = Dataset(dataset), method_entries(methods, weights)

@@ -16,7 +16,7 @@ def command() -> None:
 @options.device
 def build(plan: Path, out: Path, device: str) -> None:
     """Render the photos of PLAN, a TOML file, and build a page of blind pairs."""
-    from bokehbench.harness.study import build_study
+    from bokehbench.photos.study import build_study
 
     build_study(plan, out, device)
     click.echo(f"Hand out {out / 'page'}. Keep {out / 'key.json'}: it says which picture is which.")

@@ -4,11 +4,12 @@ from typing import Any
 
 import click
 
+from bokehbench.catalogue import networks
 from bokehbench.cli import options
 
 
 @click.command("train")
-@click.argument("network", type=click.Choice(["mpi-net", "aup-net", "inpainter", "deeplens", "deepfocus"]))
+@click.argument("network", metavar="|".join(networks()))
 @click.option("--preset", type=click.Choice(["compact", "paper"]), default="compact", show_default=True)
 @click.option("--out", type=options.PATH, help="The run's folder; a rerun resumes.  [default: runs/NETWORK]")
 @click.option("--data", type=options.PATH, help="Shards to learn from. Without it, scenes are traced on the fly.")
@@ -31,12 +32,13 @@ from bokehbench.cli import options
 @click.option("--weights", type=options.PATH, help="For aup-net: the mpi-net to build on, instead of the shipped one.")
 @click.option("--start-from", type=options.PATH, help="Weights of NETWORK to train further, on a new schedule.")
 @options.device
-def command(network: str, out: Path | None, weights: Path | None, **settings: Any) -> None:
-    """Train NETWORK. For several processes: torchrun --nproc-per-node N -m bokehbench train ..."""
-    if weights and network != "aup-net":
-        raise click.UsageError("Only aup-net builds on --weights; resume a run by its --out, or give --start-from.")
+def command(network: str, out: Path | None, **settings: Any) -> None:
+    """Train a network of a built-in method.
+
+    For several processes: torchrun --nproc-per-node N -m bokehbench train ...
+    """
     from bokehbench.training.loop import Run, train
 
     out = out or Path("runs", network)
-    header = train(Run(network, out, weights={"mpi-net": weights} if weights else {}, **settings))
+    header = train(Run(network, out, **settings))
     click.echo(f"{out / network}.safetensors: {header.steps} steps")

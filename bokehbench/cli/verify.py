@@ -9,7 +9,7 @@ from bokehbench.cli import options
 @click.argument("dataset", type=options.PATH)
 def command(dataset: Path) -> None:
     """Check that every shard of DATASET is there, whole and unaltered."""
-    from bokehbench.shards import Dataset
+    from bokehbench.formats.shards import Dataset
 
     opened = Dataset(dataset)
     opened.verify()

@@ -1,1 +1,1 @@
-"""Running methods: on datasets, on files and on photographs."""
+"""Scoring methods and predictions on datasets."""

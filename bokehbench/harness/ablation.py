@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from bokehbench.formats.results import ABLATION
+from bokehbench.formats.shards import Dataset
 from bokehbench.harness.scoring import Options, method_entries, score
 from bokehbench.leaderboard.boards import load_boards
 from bokehbench.leaderboard.experiments import ABLATIONS, ablation_table
 from bokehbench.leaderboard.tables import Tables
-from bokehbench.results import ABLATION
-from bokehbench.shards import Dataset
 
 
 def ablate(datasets: Sequence[Path], out: Path, options: Options) -> str:

@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from bokehbench.errors import log
+from bokehbench.formats.shards import Dataset
 from bokehbench.generator.generate import generate
 from bokehbench.generator.recipes import RECIPES
 from bokehbench.harness.scoring import Options, method_entries, score
 from bokehbench.leaderboard.publish import publish
 from bokehbench.metrics import has_local_backbone
-from bokehbench.shards import Dataset
 
 
 def demo(out: Path) -> str:

@@ -12,13 +12,14 @@ from typing import Any, ClassVar, Protocol
 import torch
 from torch import Tensor
 
-from bokehbench import files, registry
+from bokehbench import registry
+from bokehbench.base import files
+from bokehbench.base.records import read_table
 from bokehbench.errors import BokehError, describe
-from bokehbench.harness import identity
+from bokehbench.formats.results import Origin
+from bokehbench.formats.shards import Dataset, Sample
+from bokehbench.harness import fingerprint
 from bokehbench.method import Card, checked_output
-from bokehbench.records import read_table
-from bokehbench.results import Origin
-from bokehbench.shards import Dataset, Sample
 
 Predict = Callable[[int], tuple[Tensor, str]]  # a lens's number to the picture, and its file's format if it has one
 
@@ -80,15 +81,15 @@ class MethodEntry:
 
     def describe(self, dataset: Dataset, device: torch.device) -> Description:
         loaded = self._loaded()
-        content = [loaded.name if loaded.builtin else self.source, identity.source_hashes(loaded.module)]
+        content = [loaded.name if loaded.builtin else self.source, fingerprint.source_hashes(loaded.module)]
         if not isinstance(self.source, str):
-            content[0] = identity.state_hash(self.source)
+            content[0] = fingerprint.state_hash(self.source)
         try:
             probe = self._probe(device)
         except (Exception, SystemExit) as error:
             first = dataset[0]
             try:  # some networks take only the size that they were made for
-                probe = identity.probe(
+                probe = fingerprint.probe(
                     loaded.method, first.image.to(device), first.disparity.to(device), [first.lenses[0]]
                 )
             except (Exception, SystemExit):
@@ -97,8 +98,8 @@ class MethodEntry:
         return Description(loaded.name, origin, loaded.card, content, loaded.weights, probe)
 
     def _probe(self, device: torch.device) -> tuple[float, ...]:
-        image, disparity, lenses = identity.tiny_scene()
-        return identity.probe(self._loaded().method, image.to(device), disparity.to(device), lenses)
+        image, disparity, lenses = fingerprint.tiny_scene()
+        return fingerprint.probe(self._loaded().method, image.to(device), disparity.to(device), lenses)
 
     def warm_up(self, device: torch.device) -> None:
         if self.token not in _LOADED:

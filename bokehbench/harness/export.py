@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from bokehbench import files, images
-from bokehbench.markup import markdown
-from bokehbench.parallel import progress
-from bokehbench.results import image_id
-from bokehbench.shards import Dataset
+from bokehbench import images
+from bokehbench.base import files
+from bokehbench.base.markup import markdown
+from bokehbench.base.parallel import progress
+from bokehbench.formats.results import image_id
+from bokehbench.formats.shards import Dataset
 
 _README = """# Inputs of {name} (dataset id {dataset_id})
 

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bokehbench.blur import smooth_disc
 from bokehbench.catalogue import ORACLE
 from bokehbench.errors import BokehError
+from bokehbench.formats.shards import Dataset, Sample
 from bokehbench.generator import Layer
 from bokehbench.harness.entries import Description, Predict
-from bokehbench.planes import Planes, composite, rgba_rows
-from bokehbench.shards import Dataset, Sample
+from bokehbench.optics.blur import smooth_disc
+from bokehbench.optics.planes import Planes, composite, rgba_rows
 
 _SLICE_PX = 0.5  # the step in blur radius between the slices of a slanted layer
 

@@ -12,12 +12,13 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from bokehbench import files, images
+from bokehbench import images
+from bokehbench.base import files
 from bokehbench.errors import BokehError, describe, log, some
+from bokehbench.formats.results import image_id
+from bokehbench.formats.shards import Dataset, Sample
 from bokehbench.harness.entries import Description, Predict
 from bokehbench.method import Card
-from bokehbench.results import image_id
-from bokehbench.shards import Dataset, Sample
 
 _ID = re.compile(r"\d{6}_\d{2,}")
 

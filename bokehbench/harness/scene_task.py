@@ -12,13 +12,13 @@ import numpy as np
 import torch
 
 from bokehbench import images
-from bokehbench.corruption import Corruption
-from bokehbench.devices import hardware, pick_device
+from bokehbench.base.devices import hardware, pick_device
 from bokehbench.errors import describe
+from bokehbench.formats.results import Row, Run, SceneRows, image_id
+from bokehbench.formats.shards import Dataset, Sample
 from bokehbench.harness.entries import Entry, Predict
 from bokehbench.metrics import Scorer
-from bokehbench.results import Row, Run, SceneRows, image_id
-from bokehbench.shards import Dataset, Sample
+from bokehbench.optics.corruption import Corruption
 
 PICTURED_SCENES, _PICTURED_LENSES = 2, 4
 

@@ -11,18 +11,19 @@ from typing import Any
 import pandas as pd
 
 import bokehbench
-from bokehbench import files, registry
+from bokehbench import registry
+from bokehbench.base import files
+from bokehbench.base.devices import pick_device
+from bokehbench.base.parallel import Execution
 from bokehbench.catalogue import EVERY_ROW
-from bokehbench.corruption import Corruption
-from bokehbench.devices import pick_device
 from bokehbench.errors import BokehError, describe, log, some
+from bokehbench.formats.results import CLEAN, RECORD, Run, RunRecord, stored_records
+from bokehbench.formats.shards import Dataset
 from bokehbench.harness.entries import Description, Entry, MethodEntry, forget_methods
 from bokehbench.harness.oracle import Oracle
 from bokehbench.harness.scene_task import Failure, SceneTask, now
 from bokehbench.metrics import perceptual_network
-from bokehbench.parallel import Execution
-from bokehbench.results import CLEAN, RECORD, Run, RunRecord
-from bokehbench.shards import Dataset
+from bokehbench.optics.corruption import Corruption
 
 
 @dataclass(frozen=True)
@@ -147,13 +148,13 @@ def _open_run(out: Path, dataset: Dataset, scenes: int, track: str, description:
         time=now(),
     )
     with files.locked(Run.under(out, record).folder.parent):
-        while (path := Run.under(out, record).folder / RECORD).exists():
-            stored = RunRecord.load(path)
-            if stored.is_same_method(record):
-                record = record.model_copy(update={"scenes": max(scenes, stored.scenes), "probe": stored.probe})
+        while stored := stored_records(Run.under(out, record).folder):
+            if all(one.is_same_method(record) for one in stored):
+                asked = max(scenes, *(one.scenes for one in stored))
+                record = record.model_copy(update={"scenes": asked, "probe": stored[0].probe})
                 break
             record = record.model_copy(update={"fingerprint": files.digest(record.fingerprint)})
-        record.save(path)
+        record.save(Run.under(out, record).folder / RECORD)
     return Run.under(out, record)
 
 

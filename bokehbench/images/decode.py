@@ -14,7 +14,7 @@ import numpy as np
 import tifffile
 from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
 
-from bokehbench import files
+from bokehbench.base import files
 from bokehbench.errors import BokehError, describe, import_extra, some
 
 MAX_PIXELS = 100_000_000

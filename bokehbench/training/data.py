@@ -9,11 +9,11 @@ import numpy as np
 import torch
 
 from bokehbench.errors import BokehError
+from bokehbench.formats.shards import Dataset, Sample
 from bokehbench.generator.assets import load_assets
 from bokehbench.generator.generate import SceneMaker, dataset_id
 from bokehbench.generator.recipes import Recipe
-from bokehbench.shards import Dataset, Sample
-from bokehbench.training.task import Task
+from bokehbench.networks.task import Task
 
 
 @dataclass(frozen=True)

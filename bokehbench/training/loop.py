@@ -3,33 +3,28 @@
 import math
 import os
 import time
-from dataclasses import dataclass, field, replace
-from importlib import import_module
+from dataclasses import dataclass, replace
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 import torch
 from filelock import FileLock, Timeout
 from torch import Tensor, distributed, nn
 
-from bokehbench import files
-from bokehbench.devices import hardware, pick_device
+from bokehbench.base import files
+from bokehbench.base.devices import hardware, pick_device
+from bokehbench.base.parallel import progress
+from bokehbench.catalogue import networks
 from bokehbench.errors import BokehError, log, nearest
 from bokehbench.generator.recipes import RECIPES
-from bokehbench.networks import Header, channels_last, load_state, read_header, save_weights
-from bokehbench.parallel import progress
+from bokehbench.networks.layers import channels_last
+from bokehbench.networks.task import Task
+from bokehbench.networks.weights import Header, load_state, read_header, save_weights
 from bokehbench.training.data import Batches, Scenes, to_device
 from bokehbench.training.optimiser import Optimiser
 from bokehbench.training.report import write_report
-from bokehbench.training.task import Task
 
-_TASKS = {
-    "deepfocus": "baseline_tasks:DeepFocusTask",
-    "deeplens": "baseline_tasks:DeepLensTask",
-    "inpainter": "inpainter_task:InpainterTask",
-    "mpi-net": "mpib_tasks:MpiNetTask",
-    "aup-net": "mpib_tasks:AupNetTask",
-}
 _CHECKPOINT_SECONDS = 60
 _LOG_ROWS, _VALIDATIONS = 100, 10
 
@@ -50,7 +45,7 @@ class Run:
     precision: str = "auto"
     workers: int = 0
     validation_batches: int = 24
-    weights: dict[str, Path] = field(default_factory=dict)
+    weights: Path | None = None  # of the network that this one builds on
     start_from: Path | None = None
 
 
@@ -75,8 +70,10 @@ class _Objective(nn.Module):
 
 def train(run: Run) -> Header:
     """Train until the schedule or the time budget ends. A rerun goes on from the checkpoint in `run.out`."""
-    if run.network not in _TASKS:
-        raise BokehError(f"unknown network '{run.network}'; {nearest(run.network, _TASKS)}")
+    if run.network not in networks():
+        raise BokehError(f"unknown network '{run.network}'; {nearest(run.network, networks())}")
+    if run.weights and not networks()[run.network].builds_on:
+        raise BokehError(f"{run.network} builds on no --weights; resume a run by its --out, or give --start-from.")
     device = pick_device(run.device)
     if int(os.environ.get("WORLD_SIZE", 1)) > 1:
         if device.type == "cuda":
@@ -139,8 +136,9 @@ def _scenes(run: Run, recipe_name: str, device: torch.device) -> tuple[Scenes, S
 
 
 def _train(run: Run, device: torch.device) -> Header:
-    module, _, name = _TASKS[run.network].partition(":")
-    task: Task = getattr(import_module(f"bokehbench.training.{module}"), name)(run.preset, run.weights)
+    network = networks()[run.network]
+    make_task = resolve_name(network.task)
+    task: Task = make_task(run.preset, {network.builds_on: run.weights} if run.weights else {})
     schedule = task.schedules[run.preset]
     schedule = replace(schedule, steps=run.steps or schedule.steps, batch=run.batch or schedule.batch)
     training, validation = _scenes(run, schedule.recipe, device)

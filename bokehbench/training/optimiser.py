@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from bokehbench.training.task import Schedule
+from bokehbench.networks.task import Schedule
 
 _WARM_UP = 0.02
 _DECAY = 0.6

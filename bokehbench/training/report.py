@@ -6,9 +6,9 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from bokehbench import files
-from bokehbench.markup import markdown
-from bokehbench.networks import Header
+from bokehbench.base import files
+from bokehbench.base.markup import markdown
+from bokehbench.networks.weights import Header
 
 
 def write_report(out: Path, header: Header, parameters: int, differences: str) -> None:

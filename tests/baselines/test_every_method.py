@@ -7,7 +7,8 @@ import pytest
 import torch
 
 from bokehbench import BokehError, Lens, get_method
-from bokehbench.baselines import deepfocus, deeplens
+from bokehbench.baselines.deepfocus import network as deepfocus
+from bokehbench.baselines.deeplens import network as deeplens
 from bokehbench.generator import trace
 from helpers import CLASSICAL, LEARNED, TWIN, layered, psnr, texture
 

@@ -6,7 +6,7 @@ from scipy import ndimage
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from bokehbench import BokehError, Lens, images, metrics
-from bokehbench.band import boundary_band, layer_edges
+from bokehbench.optics.band import boundary_band, layer_edges
 from helpers import SHARED, TWIN, needs_shared, texture
 
 TRUTH = images.quantise(texture(70, 90))

@@ -27,6 +27,10 @@ def test_wheel_holds_every_source_and_data_file(tmp_path):
         for parent, _, names in os.walk(source / folder)
         for name in names
     }
+    expected |= {"bokehbench/baselines/new/method.py", "bokehbench/baselines/new/weights/new.safetensors"}
+    (source / "baselines/new/weights").mkdir(parents=True)  # a new method's folder needs no line in pyproject.toml
+    (source / "baselines/new/method.py").touch()
+    (source / "baselines/new/weights/new.safetensors").touch()
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation"], cwd=source, check=True)

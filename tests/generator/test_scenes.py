@@ -7,8 +7,8 @@ import torch
 from bokehbench import BokehError, Dataset
 from bokehbench.generator import TrainingStream
 from bokehbench.generator.assets import load_assets
+from bokehbench.generator.layered.sampling import GENERATOR_VERSION, LEAST_VISIBLE, draw_scene
 from bokehbench.generator.recipes import RECIPES, load_recipe
-from bokehbench.generator.sampling import GENERATOR_VERSION, LEAST_VISIBLE, draw_scene
 from helpers import run
 
 RECIPE = '# Größe\nbase = "mini"\nname = "né"\nscenes = 2\n'

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from bokehbench import evaluate
+from bokehbench.formats.results import METRICS, find_runs
 from bokehbench.leaderboard import boards, statistics, submission
-from bokehbench.results import METRICS, find_runs
 from helpers import EXAMPLE, ROOT, refused, run
 
 NASTY = "=<script>alert(1)</script> a|b 5% x_y ../$z$"

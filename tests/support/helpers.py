@@ -11,16 +11,17 @@ import torch
 from click.testing import CliRunner
 from scipy import ndimage
 
+from bokehbench.catalogue import BUILTINS
 from bokehbench.cli import main
+from bokehbench.formats.results import METRICS, find_runs
 from bokehbench.generator import Layer, Scene
-from bokehbench.results import METRICS, find_runs
 
 ROOT = Path(__file__).resolve().parents[2]
 SHARED = ROOT.parent / "shared"
 EXAMPLE = f"{ROOT / 'examples' / 'two_layers.py'}:render"
 COMMAND = [sys.executable, "-m", "bokehbench"]
-CLASSICAL = ["gather", "scatter", "rvr", "sterefo"]
-LEARNED = ["deeplens", "deepfocus", "mpib", "mpib-3bg"]
+CLASSICAL = [name for name, spec in BUILTINS.items() if not spec.networks and name != "identity"]
+LEARNED = [name for name, spec in BUILTINS.items() if spec.networks]
 LEVEL = 1 / 255
 TRACER_DB, TWIN = 65, 1e-4
 

@@ -1,0 +1,1 @@
+"""DeepFocus (Xiao et al. 2018), re-implemented."""

@@ -1,0 +1,1 @@
+"""DeepLens (Wang et al. 2018), re-implemented."""

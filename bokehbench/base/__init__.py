@@ -1,0 +1,1 @@
+"""What knows nothing of bokeh: files, records, markup, devices, parallel work and vectors."""

@@ -1,0 +1,1 @@
+"""What users store: shards and results (docs/format.md)."""

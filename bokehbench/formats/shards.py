@@ -1,0 +1,208 @@
+"""The dataset format (docs/format.md): WebDataset tar shards and a manifest. Reading and checking."""
+
+import json
+import re
+import tarfile
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any
+
+import torch
+import webdataset
+from pydantic import Field, NonNegativeInt, PositiveInt
+from torch import Tensor
+
+from bokehbench import images
+from bokehbench.base import files
+from bokehbench.base.records import Record
+from bokehbench.errors import BokehError, describe
+from bokehbench.lens import Lens
+
+FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
+_MEMBER = re.compile(r"(\d{6,})\.(image\.png|disparity\.npy|meta\.json|(?:layer|bokeh|band)_\d+\.png)")
+
+
+class Shard(Record):
+    name: Annotated[str, Field(pattern=r"^shard-\d+\.tar$")]
+    start: NonNegativeInt
+    stop: PositiveInt  # one past its last scene
+    sha256: str
+
+
+class Manifest(Record):
+    format_version: int = FORMAT_VERSION
+    name: str
+    dataset_id: Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
+    recipe: dict[str, Any]
+    generator_version: int
+    assets: str
+    split: str
+    scenes: PositiveInt
+    lenses: PositiveInt  # of each scene
+    repair: str  # the command that builds whatever is missing, with DIR for the folder
+    shards: tuple[Shard, ...] = ()
+
+
+class PlaneMeta(Record):
+    disparity: float
+    slope: tuple[float, float]
+
+
+class Meta(Record):
+    lenses: tuple[Lens, ...]
+    focus_layers: tuple[int, ...]  # the layer that each lens focuses on, front first, or -1
+    planes: tuple[PlaneMeta, ...]
+    assets: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One scene. Pictures are decoded when asked for."""
+
+    key: str
+    _members: Mapping[str, bytes]
+
+    def _decode(self, name: str) -> Tensor:
+        if name not in self._members:
+            raise BokehError(f"scene {self.key} has no {name}; build the dataset again.")
+        return images.from_array(images.decode(images.Member(f"{self.key}.{name}", self._members[name])).samples)
+
+    @cached_property
+    def meta(self) -> Meta:
+        return Meta.parse(json.loads(self._members["meta.json"]), f"{self.key}.meta.json")
+
+    @property
+    def lenses(self) -> tuple[Lens, ...]:
+        return self.meta.lenses
+
+    @cached_property
+    def image(self) -> Tensor:
+        return self._decode("image.png")
+
+    @cached_property
+    def disparity(self) -> Tensor:
+        return self._decode("disparity.npy")[0]
+
+    def bokeh(self, lens: int) -> Tensor:
+        return self._decode(f"bokeh_{lens:02d}.png")
+
+    def band(self, lens: int) -> Tensor:
+        return self._decode(f"band_{lens:02d}.png")[0] > 0.5
+
+    def layers(self) -> list[Tensor]:
+        """The true RGBA layers, front to back. An imported scene has none."""
+        return [self._decode(f"layer_{index}.png") for index in range(len(self.meta.planes))]
+
+
+def scene_key(index: int) -> str:
+    return f"{index:06d}"
+
+
+def pack(
+    index: int,
+    meta: Meta,
+    image: Tensor,
+    disparity: Tensor,
+    layers: Iterable[Tensor],
+    truths: Iterable[tuple[Tensor, Tensor]],
+) -> Sample:
+    """Encode one scene. `truths` yields the bokeh image and the boundary band of each lens."""
+    members = {
+        "image.png": images.png_bytes(images.to_array(image)),
+        "disparity.npy": images.npy_bytes(disparity.cpu().numpy()),
+        "meta.json": meta.model_dump_json().encode(),
+    }
+    for number, layer in enumerate(layers):
+        members[f"layer_{number}.png"] = images.png_bytes(images.to_array(layer))
+    for number, (bokeh, band) in enumerate(truths):
+        members[f"bokeh_{number:02d}.png"] = images.png_bytes(images.to_array(bokeh))
+        members[f"band_{number:02d}.png"] = images.png_bytes(band.byte().numpy() * 255)
+    return Sample(scene_key(index), members)
+
+
+def write_shard(path: Path, scenes: range, samples: Iterable[Sample]) -> Shard:
+    with (
+        files.atomic(path) as file,
+        webdataset.TarWriter(file, encoder=False, mtime=0, user="", group="") as writer,
+    ):
+        for sample in samples:
+            writer.write({"__key__": sample.key, **sample._members})
+    return Shard(name=path.name, start=scenes.start, stop=scenes.stop, sha256=files.sha256(path))
+
+
+class Dataset(torch.utils.data.Dataset[Sample]):
+    """A folder of shards, indexed by scene. A shard is checked against the manifest before its first use."""
+
+    def __init__(self, folder: str | Path) -> None:
+        self.folder = Path(folder).absolute()
+        if not (self.folder / MANIFEST).is_file():
+            raise BokehError(f"{folder}: has no {MANIFEST}; give a folder that `bokehbench generate` wrote.")
+        self.manifest = Manifest.load(self.folder / MANIFEST)
+        self._places: dict[str, dict[str, dict[str, tuple[int, int]]]] = {}
+
+    def __len__(self) -> int:
+        return self.manifest.scenes
+
+    def __iter__(self) -> Iterator[Sample]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: int) -> Sample:
+        index = range(len(self))[index]
+        shard, members = self._shard_of(index), {}
+        places = self._index(shard)[scene_key(index)]
+        with (self.folder / shard.name).open("rb") as file:
+            for name, (offset, size) in places.items():
+                file.seek(offset)
+                members[name] = file.read(size)
+        return Sample(scene_key(index), members)
+
+    def first(self, scenes: int | None) -> int:
+        """How many scenes a `--scenes` option selects."""
+        if scenes is not None and not 1 <= scenes <= len(self):
+            raise BokehError(f"{self.folder} has {len(self)} scenes; give --scenes from 1 to {len(self)}.")
+        return scenes or len(self)
+
+    def verify(self, scenes: Iterable[int] | None = None) -> None:
+        """Check that these scenes, or all, are there, whole and unaltered."""
+        for index in range(len(self)) if scenes is None else scenes:
+            self._index(self._shard_of(index))
+
+    def _broken(self, problem: str) -> BokehError:
+        command = self.manifest.repair.replace("--out DIR", f"--out {self.folder}")
+        return BokehError(f"{self.folder}: {problem}. To repair it, run: {command}")
+
+    def _shard_of(self, index: int) -> Shard:
+        for shard in self.manifest.shards:
+            if shard.start <= index < shard.stop:
+                return shard
+        raise self._broken(f"scene {scene_key(index)} has not been generated")
+
+    def _index(self, shard: Shard) -> dict[str, dict[str, tuple[int, int]]]:
+        """Where each member of each scene lies in the shard."""
+        if shard.name in self._places:
+            return self._places[shard.name]
+        path = self.folder / shard.name
+        if not path.is_file():
+            raise self._broken(f"{shard.name} is missing")
+        if files.sha256(path) != shard.sha256:
+            raise self._broken(f"{shard.name} is cut short or altered")
+        places: dict[str, dict[str, tuple[int, int]]] = {}
+        try:
+            with tarfile.open(path, "r:") as archive:
+                for member in archive:
+                    files.check_member(path, member.name, member.size, member.isreg())
+                    if not (match := _MEMBER.fullmatch(member.name)):
+                        raise self._broken(f"{shard.name} holds {member.name!r}, which is never opened")
+                    places.setdefault(match[1], {})[match[2]] = member.offset_data, member.size
+        except tarfile.TarError as error:
+            raise self._broken(f"{shard.name} is not a plain tar file ({describe(error)})") from error
+        needed = {"image.png", "disparity.npy", "meta.json"}
+        needed |= {f"{kind}_{n:02d}.png" for kind in ("bokeh", "band") for n in range(self.manifest.lenses)}
+        for index in range(shard.start, shard.stop):
+            if not needed <= places.get(scene_key(index), {}).keys():
+                raise self._broken(f"{shard.name} lacks part of scene {scene_key(index)}")
+        self._places[shard.name] = places
+        return places

@@ -1,0 +1,93 @@
+"""What the loop needs to know about a network."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from bokehbench.formats.shards import Sample
+from bokehbench.lens import Lens
+from bokehbench.networks.layers import pad_to_multiple
+
+Draw = Callable[[], Sample]  # gives a random training scene
+
+
+@dataclass(frozen=True)
+class Schedule:
+    recipe: str  # traced on the fly when no shards are given
+    steps: int
+    batch: int
+    rate: float
+    muon: bool  # Muon with warm-up and decay; otherwise plain Adam at a constant rate
+    weight_decay: float = 0.0
+
+
+class Task:
+    schedules: ClassVar[dict[str, Schedule]]
+    differences: ClassVar[str]  # of the compact preset from its source, for the model card
+
+    def __init__(self, preset: str, weights: dict[str, Path]) -> None:
+        """`weights` names the files of other networks that this one builds on."""
+        self.preset, self.weights = preset, weights
+
+    def build(self) -> nn.Module:
+        raise NotImplementedError
+
+    def batch(self, draw: Draw, size: int, rng: np.random.Generator) -> Any:
+        """Tensors, or lists and tuples of them, made with no randomness but `rng` and `draw`."""
+        raise NotImplementedError
+
+    def loss(self, model: Any, batch: Any) -> tuple[Tensor, Tensor]:
+        """The loss, and the mean squared error of the pictures."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Symmetry:
+    """A flip, a transposition and an order of the colours, none of which changes the optics."""
+
+    flips: tuple[int, ...]
+    transposed: bool
+    colours: tuple[int, ...]
+
+    @classmethod
+    def random(cls, rng: np.random.Generator) -> "Symmetry":
+        flips = tuple(axis for axis in (-1, -2) if rng.random() < 0.5)
+        return cls(flips, rng.random() < 0.5, tuple(rng.permutation(3).tolist()))
+
+    def __call__(self, stack: Tensor, pictures: tuple[int, ...] = (0,)) -> Tensor:
+        """Apply to [C, H, W], where an RGB picture begins at each channel in `pictures`."""
+        order = list(range(len(stack)))
+        for first in pictures:
+            order[first : first + 3] = (first + colour for colour in self.colours)
+        stack = torch.stack([stack[channel] for channel in order]).flip(self.flips)
+        return stack.mT if self.transposed else stack
+
+
+def random_corner(picture: Tensor, side: int, rng: np.random.Generator) -> tuple[int, int]:
+    top, left = (int(rng.integers(length - side + 1)) for length in picture.shape[-2:])
+    return top, left
+
+
+def crop(picture: Tensor, top: int, left: int, side: int) -> Tensor:
+    return picture[..., top : top + side, left : left + side]
+
+
+def random_example(draw: Draw, rng: np.random.Generator) -> tuple[Tensor, Tensor, Lens, Tensor]:
+    sample = draw()
+    index = int(rng.integers(len(sample.lenses)))
+    return sample.image, sample.disparity, sample.lenses[index], sample.bokeh(index)
+
+
+def at_least(picture: Tensor, side: int) -> Tensor:
+    lacking = side - min(picture.shape[-2:])
+    return pad_to_multiple(picture, 1, (lacking + 1) // 2) if lacking > 0 else picture
+
+
+def inner(picture: Tensor, border: int) -> Tensor:
+    """The truth near a crop's edge depends on what the crop leaves out, so it is not scored."""
+    return picture[..., border:-border, border:-border]

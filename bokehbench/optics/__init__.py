@@ -1,0 +1,1 @@
+"""Disc blur, planes, the boundary band and corrupted disparity."""

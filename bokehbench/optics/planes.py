@@ -1,0 +1,183 @@
+"""Sparse RGBA planes, and the one compositor that every layered method renders with.
+
+A disc is constant along most of each row, so its differences along x are few. The CPU kernel adds
+those for each stored pixel and takes a running sum: O(radius) a pixel, in float64. `blur.blur` and
+`blur.stack` are its readable twin, and run on other devices.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bokehbench.base.devices import thread_map
+from bokehbench.base.simd import aligned, bare_kernel, lane, like, load, store
+from bokehbench.optics import blur
+from bokehbench.optics.blur import LEAST_WEIGHT
+
+_ROWS_PER_JOB = 32
+
+
+@dataclass
+class Planes:
+    """Only pixels with some alpha are stored: plane after plane from the back, row after row."""
+
+    shape: tuple[int, int]
+    starts: np.ndarray  # [planes, H + 1]: where each row of each plane begins in the next two
+    columns: np.ndarray  # [N]
+    rgba: np.ndarray  # [N, 4], display-encoded, straight alpha
+    _linear: dict[float, np.ndarray] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def from_pixels(cls, shape: tuple[int, int], planes: Iterable[tuple[np.ndarray, np.ndarray]]) -> "Planes":
+        """Each plane is the ascending flat indices of its pixels, and their RGBA [n, 4]."""
+        starts, columns, values, stored = [], [], [], 0
+        for pixels, rgba in planes:
+            starts.append(stored + np.searchsorted(pixels, np.arange(shape[0] + 1) * shape[1]))
+            columns.append((pixels % shape[1]).astype(np.int32))
+            values.append(rgba)
+            stored += len(pixels)
+        return cls(shape, np.stack(starts), np.concatenate(columns), np.concatenate(values, dtype=np.float32))
+
+    def linear(self, gamma: float) -> np.ndarray:
+        """Premultiplied linear light, kept for the next lens."""
+        if gamma not in self._linear:
+            light = np.power(self.rgba, np.float32(gamma))
+            light[:, 3] = 1
+            light *= self.rgba[:, 3:]
+            self._linear = {gamma: light}
+        return self._linear[gamma]
+
+    def dense(self, gamma: float) -> Iterator[Tensor]:
+        """Each plane as premultiplied linear light, [4, H, W]."""
+        for starts in self.starts:
+            plane, stored = np.zeros((*self.shape, 4), np.float32), slice(starts[0], starts[-1])
+            plane[np.repeat(np.arange(self.shape[0]), np.diff(starts)), self.columns[stored]] = self.linear(gamma)[
+                stored
+            ]
+            yield torch.from_numpy(plane).permute(2, 0, 1)
+
+
+def rgba_rows(image: Tensor) -> np.ndarray:
+    """An RGB or RGBA image as [H * W, 4]."""
+    rows = np.ones((image[0].numel(), 4), np.float32)
+    rows[:, : len(image)] = image.flatten(1).T.cpu().numpy()
+    return rows
+
+
+def composite(
+    planes: Planes,
+    kernels: Sequence[np.ndarray],
+    gamma: float,
+    normalise: bool,
+    device: torch.device,
+    surfaces: Sequence[int] | None = None,
+) -> Tensor:
+    """Blur each plane by its own kernel and stack them back to front (Peng et al. 2022, Eq. 4).
+
+    Neighbouring planes with one number in `surfaces` are slices of one surface: they add up, and do
+    not hide each other.
+    """
+    numbers = np.arange(len(kernels)) if surfaces is None else np.asarray(surfaces)
+    closes = np.append(np.diff(numbers) != 0, True)
+    if device.type != "cpu":
+        return blur.encode(blur.stack(dense_surfaces(planes, kernels, closes, gamma, device), normalise), gamma)
+    reach, (height, width) = max(len(kernel) for kernel in kernels) // 2, planes.shape
+    light, taps, out = planes.linear(gamma), _taps(kernels), np.empty((3, height, width), np.float32)
+
+    def render(top: int) -> None:
+        scratch = aligned((2, width + 4 * reach + 2, 4), np.float64)
+        scratch[:] = 0
+        rows = top, min(top + _ROWS_PER_JOB, height)
+        _composite_rows(planes.starts, planes.columns, light, *taps, closes, reach, normalise, rows, scratch, out)
+
+    thread_map(render, range(0, height, _ROWS_PER_JOB))
+    return blur.encode(torch.from_numpy(out), gamma)
+
+
+def dense_surfaces(
+    planes: Planes, kernels: Sequence[np.ndarray], closes: np.ndarray, gamma: float, device: torch.device
+) -> Iterator[Tensor]:
+    total = None
+    for plane, kernel, last in zip(planes.dense(gamma), kernels, closes):
+        blurred = blur.blur(plane.to(device, torch.float32 if device.type == "mps" else torch.float64)[None], [kernel])
+        total = blurred[0] if total is None else total + blurred[0]
+        if last:
+            yield total / total[3:].clamp(min=1)
+            total = None
+
+
+def _taps(kernels: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The non-zero differences along x of all kernels: where each kernel's begin, (dy, dx), and weight."""
+    offsets, weights = [], []
+    for kernel in kernels:
+        differences = np.diff(kernel, prepend=0, append=0)
+        offsets.append(np.argwhere(differences) - len(kernel) // 2)
+        weights.append(differences[differences != 0])
+    starts = np.cumsum([0, *map(len, weights)])
+    return starts, np.ascontiguousarray(np.concatenate(offsets)), np.concatenate(weights)
+
+
+@bare_kernel
+def _composite_rows(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    light: np.ndarray,
+    tap_starts: np.ndarray,
+    offsets: np.ndarray,
+    weights: np.ndarray,
+    closes: np.ndarray,
+    reach: int,
+    normalise: bool,
+    rows: tuple[int, int],
+    scratch: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    _, height, width = out.shape
+    steps, total, margin = scratch[0], scratch[1], 2 * reach
+    zero = like(load(total, 0, 4), 0)
+    for y in range(*rows):
+        first, last = len(steps), -1  # the part of `steps` that this surface has touched
+        for plane in range(len(starts)):
+            for tap in range(tap_starts[plane], tap_starts[plane + 1]):
+                row, shift, weight = (
+                    min(max(y - offsets[tap, 0], 0), height - 1),
+                    margin + offsets[tap, 1],
+                    weights[tap],
+                )
+                begin, end = starts[plane, row], starts[plane, row + 1]
+                if begin == end:
+                    continue
+                for pixel in range(begin, end):
+                    at = 4 * (columns[np.uint64(pixel)] + shift)
+                    store(steps, at, load(steps, at, 4) + like(zero, load(light, 4 * pixel, 4)) * weight)
+                left, right = columns[begin], columns[end - 1]
+                if left == 0:  # the frame's edge repeats
+                    left, value = -reach, like(zero, load(light, 4 * begin, 4)) * weight
+                    for at in range(4 * (shift - reach), 4 * shift, 4):
+                        store(steps, at, load(steps, at, 4) + value)
+                if right == width - 1:
+                    right, value = right + reach, like(zero, load(light, 4 * end - 4, 4)) * weight
+                    for at in range(4 * (shift + width), 4 * (shift + width + reach), 4):
+                        store(steps, at, load(steps, at, 4) + value)
+                first, last = min(first, left + shift), max(last, right + shift)
+            if closes[plane]:
+                running = zero
+                for at in range(4 * first, 4 * last + 4, 4):
+                    running += load(steps, at, 4)
+                    store(steps, at, zero)
+                    alpha = lane(running, 3)
+                    store(
+                        total,
+                        at,
+                        running / alpha if alpha > 1 else running + load(total, at, 4) * (1 - alpha),
+                    )
+                first, last = len(steps), -1
+        for x in range(width):
+            scale = 1 / max(total[margin + x, 3], LEAST_WEIGHT) if normalise else 1.0
+            for channel in range(3):
+                out[channel, y, x] = total[margin + x, channel] * scale
+        for x in range(len(total)):
+            store(total, 4 * x, zero)

@@ -1,0 +1,1 @@
+"""Real photographs: rendering them, estimating their depth, and building a study of them."""

@@ -1,0 +1,81 @@
+"""Rendering the photos of a user study, and building its blind page."""
+
+import secrets
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+from torch import Tensor
+
+from bokehbench import images
+from bokehbench.base import files
+from bokehbench.base.devices import pick_device
+from bokehbench.base.parallel import progress
+from bokehbench.base.records import Record, check_version, read_table
+from bokehbench.errors import BokehError
+from bokehbench.leaderboard.pages import fill
+from bokehbench.leaderboard.study import FORMAT_VERSION, LEAST_VOTES, Key, Pair
+from bokehbench.photos.render import Photo, Shots, render_lenses
+
+_FOCUSES: tuple[Literal["foreground", "background"], ...] = ("foreground", "background")
+
+
+class _PlannedPhoto(Record):
+    image: str
+    disparity: str
+    blur: float
+    foreground: tuple[int, int]  # the two focal points, (x, y)
+    background: tuple[int, int]
+    normalize: bool = False
+    depth: bool = False
+
+
+class _Plan(Record):
+    format_version: int = FORMAT_VERSION
+    method: str = "mpib"
+    others: Annotated[tuple[str, ...], Field(min_length=1)] = ("scatter", "sterefo", "deeplens", "deepfocus")
+    photos: Annotated[tuple[dict[str, Any], ...], Field(min_length=1)]
+
+
+def build_study(path: Path, out: Path, device: str = "auto") -> Key:
+    values = read_table(path, "TOML")
+    check_version(path, values.get("format_version", FORMAT_VERSION), FORMAT_VERSION)
+    plan, target = _Plan.parse(values, path), pick_device(device)
+    photos = [_PlannedPhoto.parse(photo, f"{path}, photo {n}") for n, photo in enumerate(plan.photos, 1)]
+    if len({plan.method, *plan.others}) <= len(plan.others):
+        raise BokehError(f"{path}: names a method twice; list each once.")
+    if (out / "key.json").exists():
+        raise BokehError(f"{out} holds a study, whose votes need its key; give another --out.")
+    files.claim(out, "a user study")
+    pairs: dict[str, Pair] = {}
+    trials = []
+
+    def save(picture: Tensor) -> str:
+        name = f"{secrets.token_hex(8)}.png"  # tells nothing of the method
+        images.save_image(picture, out / "page" / name)
+        return name
+
+    for photo in progress(iter(photos), len(photos), "photos"):
+        source = Photo(path.parent / photo.image, path.parent / photo.disparity, photo.normalize, photo.depth)
+        image, disparity = (part.to(target) for part in source.read(target))
+        points, sharp = (photo.foreground, photo.background), save(image)
+        lenses = [Shots([photo.blur], points=[point]).lenses(disparity)[0] for point in points]
+        ours = list(render_lenses(plan.method, (), image, disparity, lenses))
+        for other in plan.others:
+            # Each pair gets its own copy of our picture, since a name that recurred would give it away.
+            for focus, (x, y), *both in zip(_FOCUSES, points, ours, render_lenses(other, (), image, disparity, lenses)):
+                number, names = secrets.token_hex(8), list(map(save, both))
+                pairs[number] = Pair(focus=focus, other=other, ours=names[0], theirs=names[1])
+                place = {"x": (x + 0.5) / image.shape[2], "y": (y + 0.5) / image.shape[1]}
+                trials.append({"id": number, "input": sharp, "files": sorted(names)} | place)
+    key, least = (
+        Key(study=secrets.token_hex(8), method=plan.method, pairs=pairs),
+        min(LEAST_VOTES, len(pairs)),
+    )
+    study = {"format_version": FORMAT_VERSION, "id": key.study, "least": least}
+    files.write(
+        out / "page" / "index.html",
+        fill("study.html", least=least, study=study | {"trials": sorted(trials, key=str)}),
+    )
+    key.save(out / "key.json")
+    return key

@@ -1,0 +1,1 @@
+"""Layered scenes: cut-outs on planes."""

@@ -1,0 +1,128 @@
+"""Scenes as a pure function of (recipe, assets, index).
+
+Any change here, or in the tracer, that moves pixels needs a new GENERATOR_VERSION: it is part of
+every dataset id, and a golden test holds the two together.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from PIL import Image
+
+from bokehbench import images
+from bokehbench.errors import BokehError
+from bokehbench.formats.shards import Meta, PlaneMeta
+from bokehbench.generator import assets as pictures
+from bokehbench.generator.assets import Assets
+from bokehbench.generator.layered.mattes import KINDS, draw_matte
+from bokehbench.generator.layered.scene import Layer, Scene
+from bokehbench.generator.recipes import Recipe
+from bokehbench.lens import Lens
+
+GENERATOR_VERSION = 1
+LEAST_VISIBLE = 0.03  # of the frame, for every layer
+_MARGIN = 0.08  # of a layer's disparity interval, kept free at each end
+_ATTEMPTS = 200
+
+
+@dataclass(frozen=True)
+class Draw:
+    scene: Scene
+    meta: Meta
+
+
+def draw_scene(recipe: Recipe, assets: Assets, index: int) -> Draw:
+    # Separate streams: recipes that differ only in slant or lenses show the same pictures.
+    layout, depths, optics = (np.random.default_rng([recipe.seed, index, stream]) for stream in range(3))
+    samples, names, centres = _arrange(recipe, assets, layout)
+    slanted = recipe.slant == "slanted" or (recipe.slant == "mixed" and index % 2 == 1)
+    planes = [_plane(recipe, position, slanted, depths) for position in range(len(samples))]
+    layers = [Layer(images.from_array(rgba), p.disparity, p.slope) for rgba, p in zip(samples, planes)]
+    focuses = [layer.disparity_at(*centre) for layer, centre in zip(layers, centres)]
+    gamma = optics.uniform(*recipe.gamma)
+    if recipe.random_lenses:
+        focus_layers = [
+            int(optics.integers(len(layers))) if optics.random() < recipe.focus_on_layer else -1
+            for _ in range(recipe.random_lenses)
+        ]
+        blurs = list(optics.uniform(min(recipe.blurs), max(recipe.blurs), recipe.random_lenses))
+    else:
+        focus_layers = list(range(len(layers))) * len(recipe.blurs)
+        blurs = [blur for blur in recipe.blurs for _ in layers]
+    lenses = [Lens(b, focuses[n] if n >= 0 else optics.random(), gamma) for b, n in zip(blurs, focus_layers)]
+    meta = Meta(lenses=tuple(lenses), focus_layers=tuple(focus_layers), planes=tuple(planes), assets=tuple(names))
+    return Draw(Scene(layers), meta)
+
+
+def _plane(recipe: Recipe, position: int, slanted: bool, rng: np.random.Generator) -> PlaneMeta:
+    """A plane that stays inside its own interval of the disparity range, so that layers never cross."""
+    interval = 1 / (recipe.foregrounds + 1)
+    low, room = 1 - (position + 1 - _MARGIN) * interval, (1 - 2 * _MARGIN) * interval
+    place, steepness, angle = rng.random(), rng.uniform(0.3, 1.0), rng.uniform(0, 2 * math.pi)
+    if not slanted:
+        return PlaneMeta(disparity=low + place * room, slope=(0.0, 0.0))
+    rise = room * steepness * recipe.tilt
+    x, y = (rise * part / (abs(math.cos(angle)) + abs(math.sin(angle))) for part in (math.cos(angle), math.sin(angle)))
+    origin = low + place * (room - rise) - min(x, 0) - min(y, 0)
+    return PlaneMeta(disparity=origin, slope=(x / (recipe.size - 1), y / (recipe.size - 1)))
+
+
+def _arrange(
+    recipe: Recipe, assets: Assets, rng: np.random.Generator
+) -> tuple[list[np.ndarray], list[str], list[tuple[float, float]]]:
+    """RGBA samples front to back, their sources, and the centre (x, y) of what is visible of each."""
+    for _ in range(_ATTEMPTS):
+        placed = [_foreground(recipe, assets, rng) for _ in range(recipe.foregrounds)]
+        uncovered, centres = np.ones((recipe.size, recipe.size), bool), []
+        for solid in [*(rgba[..., 3] >= 128 for rgba, _ in placed), uncovered]:
+            rows, columns = np.nonzero(uncovered & solid)
+            if len(rows) < LEAST_VISIBLE * recipe.size**2:
+                break
+            centres.append((float(columns.mean()), float(rows.mean())))
+            uncovered &= np.logical_not(solid)
+        else:
+            picture, name = _texture(assets, recipe.size, recipe.size, rng)
+            placed.append((np.asarray(picture.convert("RGBA")), name))
+            return [rgba for rgba, _ in placed], [name for _, name in placed], centres
+    raise BokehError(
+        f"recipe {recipe.name}: no layout leaves {LEAST_VISIBLE:.0%} of the frame to every layer; "
+        "change span, or use fewer foregrounds or more solid cut-outs."
+    )
+
+
+def _texture(assets: Assets, size: int, frame: int, rng: np.random.Generator) -> tuple[Image.Image, str]:
+    """A random square of a background. Small frames of a large picture also get close-ups."""
+    asset = assets.backgrounds[rng.integers(len(assets.backgrounds))]
+    picture = pictures.background(asset, max(1024, frame * 3 // 2))
+    short = min(picture.size)
+    side = short * min(1, size / short, 0.7) ** rng.random()
+    left, top = rng.random() * (picture.width - side), rng.random() * (picture.height - side)
+    box = left, top, min(left + side, picture.width), min(top + side, picture.height)
+    picture = picture.resize((size, size), Image.Resampling.BICUBIC, box)
+    return (picture.transpose(Image.Transpose.FLIP_LEFT_RIGHT) if rng.random() < 0.5 else picture), asset.name
+
+
+def _foreground(recipe: Recipe, assets: Assets, rng: np.random.Generator) -> tuple[np.ndarray, str]:
+    span = max(2, round(recipe.size * rng.uniform(*recipe.span)))
+    if rng.random() < recipe.procedural or not assets.foregrounds:
+        kind = KINDS[rng.integers(len(KINDS))]
+        picture, source = _texture(assets, span, recipe.size, rng)
+        picture.putalpha(draw_matte(kind, span, rng))
+        picture, name = picture.convert("RGBa"), f"{kind}:{source}"
+    else:
+        asset = assets.foregrounds[rng.integers(len(assets.foregrounds))]
+        picture, name = pictures.cutout(asset, math.ceil(recipe.size * recipe.span[1])), asset.name
+        if span < max(picture.size):  # an affine transform alone would alias
+            size = tuple(max(1, round(side * span / max(picture.size))) for side in picture.size)
+            picture = picture.resize((size[0], size[1]), Image.Resampling.BICUBIC)
+    x, y = recipe.size * rng.uniform(0.2, 0.8, 2)
+    angle, mirror, scale = math.radians(rng.uniform(-20, 20)), rng.choice([-1, 1]), max(picture.size) / span
+    a, b = mirror * scale * math.cos(angle), mirror * scale * math.sin(angle)
+    c, d = -scale * math.sin(angle), scale * math.cos(angle)
+    picture = picture.crop((-3, -3, picture.width + 3, picture.height + 3))  # a clear rim antialiases the edge
+    matrix = a, b, picture.width / 2 - a * x - b * y, c, d, picture.height / 2 - c * x - d * y
+    placed = picture.transform((recipe.size,) * 2, Image.Transform.AFFINE, matrix, Image.Resampling.BICUBIC)
+    rgba = np.array(placed.convert("RGBA"))
+    rgba[rgba[..., 3] == 0] = 0
+    return rgba, name

@@ -1,0 +1,76 @@
+"""The ray tracer (Peng et al. 2022, Eq. 8). Every back end traces the same rays; docs/tracer.md."""
+
+from collections.abc import Iterator, Sequence
+from importlib.util import find_spec
+
+import torch
+from torch import Tensor
+
+from bokehbench.base.devices import pick_device
+from bokehbench.errors import BokehError, nearest
+from bokehbench.generator.layered.scene import Layer, Scene, check_lens
+from bokehbench.generator.layered.tracer import reference
+from bokehbench.generator.layered.tracer.cpu import CpuTracer
+from bokehbench.lens import Lens
+
+BACKENDS = ("auto", "reference", "cpu", "cuda")
+
+
+def trace(scene: Scene, lens: Lens, rays: int = 2500, backend: str = "auto") -> Tensor:
+    """The scene through the lens: [3, H, W], display-encoded, on the device of the scene's layers."""
+    return next(trace_lenses(scene, [lens], rays, backend))
+
+
+def choose_backend(backend: str, device: torch.device) -> str:
+    if backend not in BACKENDS:
+        raise BokehError(f"unknown back end '{backend}'; {nearest(backend, BACKENDS)}")
+    if backend != "auto":
+        return backend
+    if device.type == "cuda" and find_spec("triton"):
+        return "cuda"
+    return "cpu" if device.type == "cpu" else "reference"
+
+
+def on_device(scene: Scene, device: torch.device) -> Scene:
+    if scene.layers[0].rgba.device == device:
+        return scene
+    return Scene([Layer(layer.rgba.to(device), layer.disparity, layer.slope) for layer in scene.layers])
+
+
+def trace_lenses(scene: Scene, lenses: Sequence[Lens], rays: int, backend: str = "auto") -> Iterator[Tensor]:
+    """Trace several lenses, sharing the work that depends only on the scene."""
+    if not 1 <= rays <= 1_000_000:
+        raise BokehError(f"rays is {rays}; give 1 to 1,000,000.")
+    for lens in lenses:
+        check_lens(scene, lens)
+    device = scene.layers[0].rgba.device
+    backend = choose_backend(backend, device)
+    tracer = None
+    for lens in lenses:
+        count = rays if lens.blur else 1
+        if backend == "reference":
+            yield reference.trace(scene, lens, count)
+        elif backend == "cuda":
+            yield _trace_cuda([on_device(scene, pick_device("cuda"))], [lens], count)[0].to(device)
+        else:
+            if tracer is None or tracer.gamma != lens.gamma:
+                tracer = CpuTracer(scene, lenses, lens.gamma)
+            yield tracer.trace(lens, count).to(device)
+
+
+def trace_batch(scenes: Sequence[Scene], lenses: Sequence[Lens], rays: int, device: torch.device) -> Tensor:
+    """One lens for each of several scenes of one shape, [B, 3, H, W]. On CUDA it is a single launch."""
+    scenes = [on_device(scene, device) for scene in scenes]
+    if choose_backend("auto", device) != "cuda":
+        return torch.stack([trace(scene, lens, rays) for scene, lens in zip(scenes, lenses)])
+    for scene, lens in zip(scenes, lenses):
+        check_lens(scene, lens)
+    return _trace_cuda(scenes, lenses, rays)
+
+
+def _trace_cuda(scenes: Sequence[Scene], lenses: Sequence[Lens], rays: int) -> Tensor:
+    if not find_spec("triton"):
+        raise BokehError("the cuda back end needs Triton: run `pip install triton`, or use the reference one.")
+    from bokehbench.generator.layered.tracer import cuda
+
+    return cuda.trace(scenes, lenses, rays)

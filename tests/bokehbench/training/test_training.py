@@ -1,0 +1,118 @@
+import os
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+import safetensors.torch
+import torch
+
+from bokehbench import BokehError, Lens, get_method
+from bokehbench.catalogue import shipped_weights
+from bokehbench.mpib.inpainter_task import hidden_parts
+from bokehbench.networks.weights import read_header
+from helpers import refused, run, texture
+
+
+@pytest.fixture(scope="module")
+def shards(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("train")
+    run("generate", "train", "--assets", "builtin", "--size", 64, "--scenes", 3, "--out", folder)
+    return "--data", folder, "--validation", folder, "--validation-batches", 1, "--batch", 2
+
+
+def weights(folder):
+    return safetensors.torch.load_file(folder / "checkpoint.safetensors")
+
+
+def test_loss_falls_and_the_checkpoint_can_be_scored(shards, data, tmp_path):
+    run("train", "deepfocus", *shards, "--steps", 40, "--out", tmp_path / "run")
+    log = pd.read_csv(tmp_path / "run/loss.csv")
+    assert log.loss[-8:].mean() < log.loss[:8].mean() - 0.2
+    assert {"loss.png", "deepfocus.md"} <= {path.name for path in (tmp_path / "run").iterdir()}
+    own = tmp_path / "run/deepfocus.safetensors"
+    assert "deepfocus,deepfocus=" in run(
+        "score", data, "--method", "deepfocus", "--weights", own, "--scenes", 1, "--out", tmp_path
+    )
+    assert "fit no method" in refused("score", data, "--method", "mpib", "--weights", own, "--out", tmp_path)
+
+
+@pytest.mark.parametrize("network", ["mpi-net", "aup-net", "inpainter", "deeplens"])
+def test_resumed_run_matches_an_unbroken_one(shards, tmp_path, network):
+    job = ("train", network, *shards, "--steps", 3, "--out")
+    run(*job, tmp_path / "unbroken")
+    run(*job, tmp_path / "resumed", "--minutes", 0)
+    early = weights(tmp_path / "resumed")
+    assert read_header(tmp_path / "resumed/checkpoint.safetensors").steps == 1
+    run(*job, tmp_path / "resumed")
+    unbroken, resumed = weights(tmp_path / "unbroken"), weights(tmp_path / "resumed")
+    assert all(torch.equal(unbroken[name], resumed[name]) for name in unbroken)
+    assert any(not torch.equal(early[name], resumed[name]) for name in early if name.startswith("model."))
+    assert "holds a run with another" in refused(*job, tmp_path / "resumed", "--seed", 5)
+
+
+def test_a_run_resumed_in_another_precision_records_both(shards, tmp_path):
+    job = ("train", "deepfocus", *shards, "--steps", 3, "--minutes", 0, "--out", tmp_path, "--precision")
+    for precision in ("bfloat16", "float32", "float32"):
+        run(*job, precision)
+    card = (tmp_path / "deepfocus.md").read_text()
+    assert "| Precision | bfloat16; from step 1: float32 |" in card
+    assert card.count("from step") == 1
+
+
+def test_training_goes_on_from_earlier_weights_and_the_card_says_so(shards, tmp_path):
+    shipped = shipped_weights("inpainter")
+    job = ("train", "inpainter", *shards, "--steps", 1, "--out", tmp_path)
+    assert "not compact inpainter" in refused(*job, "--start-from", shipped_weights("aup-net"))
+    run(*job, "--start-from", shipped)
+    before, after = (
+        tensors["model.down.0.weight"] for tensors in (safetensors.torch.load_file(shipped), weights(tmp_path))
+    )
+    assert 0 < (after - before).norm() < 0.1 * before.norm()
+    assert f"{read_header(shipped).steps:,} steps in" in (tmp_path / "inpainter.md").read_text()
+    assert "holds a run with another" in refused(*job)
+
+
+def test_inpainter_counts_both_sides_of_the_edge_that_hides_a_layer():
+    front, middle, back = torch.rand(3, 4, 8, 60, generator=torch.Generator().manual_seed(0))
+    columns = torch.arange(60)
+    front[3], middle[3], back[3] = columns >= 30, (columns >= 20) & (columns < 35), 1
+    (colour, _, of_middle), (_, _, of_back) = hidden_parts([front, middle, back])
+    assert torch.equal(colour, middle[:3])
+    assert of_middle[0].nonzero().flatten().tolist() == list(range(20, 35))
+    assert (of_back[:, :20].diff() > 0).all()
+    assert (of_back[:, 20:].diff() < 0).all()
+
+
+def test_paper_presets_take_a_step_and_render(shards, tmp_path):
+    for network in ("mpi-net", "aup-net", "inpainter", "deeplens", "deepfocus"):
+        first = ["--weights", tmp_path / "mpi-net/mpi-net.safetensors"] * (network == "aup-net")
+        run("train", network, "--preset", "paper", *shards, *first, "--steps", 1, "--out", tmp_path / network)
+        assert read_header(tmp_path / network / f"{network}.safetensors").steps == 1
+    own = [tmp_path / name / f"{name}.safetensors" for name in ("mpi-net", "aup-net", "inpainter")]
+    render = get_method("mpib", weights=own, planes=4).prepare(texture(33, 41), texture(33, 41, grain=9)[0])
+    assert render(Lens(5, 0.2)).isfinite().all()
+    with pytest.raises(BokehError, match="different presets"):
+        get_method("mpib", weights=own[0])
+
+
+def test_two_processes_train_one_model_on_the_fly(tmp_path):
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]
+    launcher += ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1", "-m", "bokehbench"]
+    job = ["train", "deepfocus", "--assets", "builtin", "--steps", "2", "--batch", "1", "--validation-batches", "1"]
+    subprocess.run([*launcher, *job, "--out", tmp_path], check=True, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"})
+    header = read_header(tmp_path / "deepfocus.safetensors")
+    assert (header.steps, header.training["batch"]) == (2, 2)
+    assert "2 processes" in header.training["hardware"]
+
+
+def test_test_scenes_are_never_trained_on(data, tmp_path):
+    assert "is a test set" in refused("train", "deepfocus", "--data", data, "--out", tmp_path)
+
+
+@pytest.mark.parametrize("network", ["mpi-net", "aup-net", "inpainter", "deeplens", "deepfocus"])
+def test_shipped_weights_are_trained_and_match_their_card(network):
+    header, card = read_header(shipped_weights(network)), shipped_weights(network).with_suffix(".md").read_text()
+    assert "(fit split" in header.training["data"]
+    assert f"| Steps | {header.steps:,}," in card
+    assert f"{header.training['log'][-1][2]:.2f} dB" in card
