@@ -1,19 +1,21 @@
 """The pictures that scenes are made of: scikit-image's, the photo pack, or a user's folder."""
 
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from importlib.resources import files as package_files
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 from PIL import Image
 
 from bokehbench import images
 from bokehbench.base import files
-from bokehbench.errors import BokehError, log
-from bokehbench.generator import photo_pack
+from bokehbench.errors import BokehError, log, some
+from bokehbench.generator import packs
 from bokehbench.generator.recipes import Split
+from bokehbench.images.colour import looks_premultiplied
 from bokehbench.images.encode import to_unit
 
 _BUILTIN = {
@@ -32,6 +34,7 @@ _BUILTIN = {
         "retina.jpg": "Mikael Häggström, CC0",
     },
 }
+USERS_CREDIT = "supplied by the maker of this dataset"
 _HELD_OUT_EVERY = 5
 _TEST_SHARE = 0.2
 
@@ -46,6 +49,9 @@ class Asset:
     premultiplied: bool = False
 
 
+AnyAsset = TypeVar("AnyAsset", bound=Asset)
+
+
 @dataclass(frozen=True)
 class Assets:
     """One split of a source, in the order of the content hashes. With no foregrounds, all mattes are procedural."""
@@ -54,28 +60,45 @@ class Assets:
     foregrounds: tuple[Asset, ...]
 
     @property
+    def all(self) -> tuple[Asset, ...]:
+        return *self.backgrounds, *self.foregrounds
+
+    @property
     def fingerprint(self) -> str:
         groups = self.backgrounds, self.foregrounds
         return files.digest([[(asset.sha256, asset.premultiplied) for asset in group] for group in groups])
 
 
 def load_assets(source: str, split: Split, premultiplied: bool = False) -> Assets:
-    """`fit` and `validation` divide the train split between them."""
-    whole = "test" if split == "test" else "train"
+    backgrounds, whole = load_backgrounds(source, split), "test" if split == "test" else "train"
     if source == "builtin":
-        groups = _builtin(whole), list[Asset]()
-    elif source == "photos":
-        groups = _pack("background", whole), _pack("foreground", whole)
+        return Assets(backgrounds, ())
+    if source == "photos":
+        found = _pack("foreground", whole)
     else:
-        groups = _user_folder(Path(source).absolute(), whole, premultiplied)
-    backgrounds, foregrounds = (_part(group, split) for group in groups)
-    if not backgrounds or (not foregrounds and source != "builtin"):
-        kind = "foregrounds" if backgrounds else "backgrounds"
+        found = _user_cutouts(Path(source).absolute(), whole, premultiplied)
+    return Assets(backgrounds, _some(part_of(found, split), "foregrounds", source, split))
+
+
+def load_backgrounds(source: str, split: Split) -> tuple[Asset, ...]:
+    whole, root = "test" if split == "test" else "train", Path(source).absolute()
+    if source == "builtin":
+        found = _builtin(whole)
+    elif source == "photos":
+        found = _pack("background", whole)
+    else:
+        found = _in_split(root, _pictures(root, "backgrounds", "bg"), whole)
+    return _some(part_of(found, split), "backgrounds", source, split)
+
+
+def _some(assets: tuple[Asset, ...], kind: str, source: str, split: Split) -> tuple[Asset, ...]:
+    if not assets:
         raise BokehError(f"{source}: no usable {kind} fall in the {split} split; add more pictures.")
-    return Assets(backgrounds, foregrounds)
+    return assets
 
 
-def _part(group: list[Asset], split: Split) -> tuple[Asset, ...]:
+def part_of(group: list[AnyAsset], split: Split) -> tuple[AnyAsset, ...]:
+    """In the order of the content hashes. `fit` and `validation` divide the train split between them."""
     unique = {asset.sha256: asset for asset in sorted(group, key=lambda asset: asset.name, reverse=True)}
     ordered = [unique[key] for key in sorted(unique)]
     if split in ("fit", "validation"):
@@ -89,46 +112,53 @@ def _builtin(split: str) -> list[Asset]:
 
 
 def _pack(kind: str, split: str) -> list[Asset]:
-    photos = [photo for photo in photo_pack.photos() if (photo.kind, photo.split) == (kind, split)]
-    for photo in photos:
-        if not photo.is_cached():
-            raise BokehError(f"the photo pack lacks {photo.path}; run `bokehbench assets fetch photos`.")
-    return [Asset(p.path.removeprefix("usr/share/"), p.cached, p.sha256, f"{p.credit}, {p.licence}") for p in photos]
+    photos = packs.cached_items("photos", kind, split)
+    return [Asset(photo.name, photo.cached, photo.sha256, f"{photo.credit}, {photo.licence}") for photo in photos]
 
 
 def _pictures(root: Path, *names: str) -> list[Path]:
+    if not root.is_dir():
+        raise BokehError(f"--assets {root}: no such folder; give builtin, photos or a folder of pictures.")
     folders = [path for path in sorted(root.iterdir()) if path.name.lower() in names and path.is_dir()]
     if not folders:
         raise BokehError(f"{root}: has no {names[0]}/ (or {names[1]}/) folder; add one.")
-    paths = (path for folder in folders for path in folder.rglob("*") if path.is_file())
-    return sorted(p for p in paths if not files.is_clutter(p.relative_to(root)) and images.is_picture(p))
+    return sorted(path for folder in folders for path in files.walk(folder) if images.is_picture(path))
 
 
-def _user_folder(root: Path, split: str, premultiplied: bool) -> tuple[list[Asset], list[Asset]]:
-    if not root.is_dir():
-        raise BokehError(f"--assets {root}: no such folder; give builtin, photos or a folder of pictures.")
+def name_in(root: Path, path: Path) -> str:
+    return unicodedata.normalize("NFC", path.relative_to(root).as_posix())
 
-    def in_split(paths: list[Path]) -> list[tuple[str, Path, str]]:
-        hashed = [(unicodedata.normalize("NFC", p.relative_to(root).as_posix()), p, files.sha256(p)) for p in paths]
-        return [row for row in hashed if (int(row[2][:8], 16) < _TEST_SHARE * 16**8) == (split == "test")]
 
-    credit = "supplied by the maker of this dataset"
-    backgrounds = [Asset(*row, credit) for row in in_split(_pictures(root, "backgrounds", "bg"))]
+def is_in_split(sha256: str, split: str) -> bool:
+    """A user's files are divided between `train` and `test` by their content."""
+    return (int(sha256[:8], 16) < _TEST_SHARE * 16**8) == (split == "test")
+
+
+def _in_split(root: Path, paths: list[Path], split: str) -> list[Asset]:
+    found = (Asset(name_in(root, path), path, files.sha256(path), USERS_CREDIT) for path in paths)
+    return [asset for asset in found if is_in_split(asset.sha256, split)]
+
+
+def _user_cutouts(root: Path, split: str, premultiplied: bool) -> list[Asset]:
     paths = _pictures(root, "foregrounds", "fg")
     stems = {path.with_suffix("") for path in paths}
     mattes = {p.with_name(p.stem[:-6]): p for p in paths if p.stem[1:].lower().endswith("_alpha")}
     mattes = {stem: matte for stem, matte in mattes.items() if stem in stems}
-    foregrounds = []
-    for name, path, sha256 in in_split(sorted(set(paths) - set(mattes.values()))):
-        matte = mattes.get(path.with_suffix(""))
+    cutouts, suspects = [], []
+    for asset in _in_split(root, sorted(set(paths) - set(mattes.values())), split):
+        matte = mattes.get(asset.path.with_suffix(""))
         try:
-            images.read_cutout(path, matte, premultiplied)
+            rgba = images.read_cutout(asset.path, matte, premultiplied)
         except images.UnusableCutout as reason:
             log.warning("%s", reason)
             continue
-        identity = sha256 + files.sha256(matte) if matte else sha256
-        foregrounds.append(Asset(name, path, identity, credit, matte, premultiplied))
-    return backgrounds, foregrounds
+        if not premultiplied and looks_premultiplied(rgba):
+            suspects.append(asset.name)
+        identity = asset.sha256 + files.sha256(matte) if matte else asset.sha256
+        cutouts.append(replace(asset, sha256=identity, matte=matte, premultiplied=premultiplied))
+    if suspects:
+        log.warning("%s: colour fades with alpha; if it is premultiplied, pass --premultiplied", some(suspects, 3))
+    return cutouts
 
 
 @lru_cache(maxsize=24)

@@ -1,52 +1,46 @@
-"""Tracing a recipe into a dataset."""
+"""Tracing a recipe of any kind into a dataset."""
 
 import shlex
-from dataclasses import dataclass, replace
 from pathlib import Path
-
-import torch
+from pkgutil import resolve_name
+from typing import Any, Protocol
 
 from bokehbench.base import files
-from bokehbench.base.devices import pick_device
 from bokehbench.base.parallel import Execution
-from bokehbench.formats.shards import Manifest, Sample, pack
-from bokehbench.generator.assets import Assets, load_assets
-from bokehbench.generator.layered.sampling import GENERATOR_VERSION, draw_scene
-from bokehbench.generator.layered.tracer import on_device, trace_lenses
-from bokehbench.generator.recipes import Recipe
+from bokehbench.errors import BokehError
+from bokehbench.formats.shards import Manifest, Sample
+from bokehbench.generator.recipes import BaseRecipe
 from bokehbench.generator.writer import write_dataset
-from bokehbench.optics.band import boundary_band, layer_edges
 
 _PIXELS_PER_SHARD = 40 * 2**20
 
 
-@dataclass(frozen=True)
-class SceneMaker:
-    recipe: Recipe
-    assets: Assets
-    device: str = "cpu"
-    backend: str = "auto"
+class Maker(Protocol):
+    """What a kind of scene provides. Its recipe class names it, and its `of` builds it."""
 
-    def __call__(self, index: int) -> Sample:
-        draw = draw_scene(self.recipe, self.assets, index)
-        lenses, layers = draw.meta.lenses, [layer.rgba for layer in draw.scene.layers]
-        disparity = draw.scene.disparity_map()
-        edges = layer_edges(torch.stack([rgba[3] for rgba in layers]))
-        scene = on_device(draw.scene, pick_device(self.device))
-        traced = trace_lenses(scene, [replace(lenses[0], blur=0), *lenses], self.recipe.rays, self.backend)
-        image = next(traced)
-        bands = (boundary_band(edges, disparity, lens) for lens in lenses)
-        return pack(index, draw.meta, image, disparity, layers, zip(traced, bands))
+    recipe: BaseRecipe
+    assets: Any  # with a `fingerprint` of their content, and `all` of them for the credits
+    version: int
+    backends: tuple[str, ...]
+
+    def __call__(self, index: int) -> Sample: ...
 
 
-def dataset_id(recipe: Recipe, assets: Assets) -> str:
+def scene_maker(recipe: BaseRecipe, device: str = "cpu", backend: str = "auto", premultiplied: bool = False) -> Maker:
+    kind = resolve_name(recipe.maker)
+    if backend not in kind.backends:
+        raise BokehError(f"recipe {recipe.name} has no {backend} back end; give one of {', '.join(kind.backends)}.")
+    return kind.of(recipe, device, backend, premultiplied)
+
+
+def dataset_id(maker: Maker) -> str:
     """What decides a scene's pixels. Length does not: a short set is the start of a longer one."""
-    content = recipe.model_dump(exclude={"name", "scenes", "assets", "format_version"})
-    return files.digest(content, assets.fingerprint, GENERATOR_VERSION)
+    content = maker.recipe.model_dump(exclude={"name", "scenes", "format_version", *maker.recipe.sources})
+    return files.digest(content, maker.assets.fingerprint, maker.version)
 
 
 def generate(
-    recipe: Recipe,
+    recipe: BaseRecipe,
     out: Path,
     execution: Execution | None = None,
     *,
@@ -56,23 +50,25 @@ def generate(
 ) -> Manifest:
     """`source` is what the user typed for the recipe; the manifest repeats it in its repair command."""
     execution = execution or Execution()
-    assets = load_assets(recipe.assets, recipe.split, premultiplied)
-    words = ["bokehbench", "generate", source or recipe.name, "--out", "DIR", "--assets", recipe.assets]
-    words += ["--scenes", str(recipe.scenes), "--size", str(recipe.size), "--seed", str(recipe.seed)]
+    maker = scene_maker(recipe, execution.device, backend, premultiplied)
+    words = ["bokehbench", "generate", source or recipe.name, "--out", "DIR"]
+    for key in (*recipe.sources, "scenes", "size", "seed"):
+        words += [f"--{key}", str(getattr(recipe, key))]
+    if premultiplied:
+        words.append("--premultiplied")
     plan = Manifest(
         name=recipe.name,
-        dataset_id=dataset_id(recipe, assets),
+        dataset_id=dataset_id(maker),
         recipe=recipe.model_dump(mode="json"),
-        generator_version=GENERATOR_VERSION,
-        assets=assets.fingerprint,
+        generator_version=maker.version,
+        assets=maker.assets.fingerprint,
         split=recipe.split,
         scenes=recipe.scenes,
         lenses=recipe.lenses,
-        repair=shlex.join(words + ["--premultiplied"] * premultiplied),
+        repair=shlex.join(words),
     )
-    credits = sorted((asset.name, asset.credit) for asset in (*assets.backgrounds, *assets.foregrounds))
+    credits = sorted((asset.name, asset.credit) for asset in maker.assets.all)
     # Small sets still get several shards, so that several workers have something to do.
     per_shard = max(1, _PIXELS_PER_SHARD // (max(recipe.size, 256) ** 2 * (recipe.lenses + 4)))
     per_shard = min(per_shard, 100) if recipe.random_lenses else min(per_shard, 2)
-    maker = SceneMaker(recipe, assets, execution.device, backend)
     return write_dataset(out, plan, credits, maker, per_shard, execution)

@@ -1,13 +1,14 @@
 """Recipes: typed, versioned descriptions of a set of scenes (docs/datasets.md)."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from bokehbench.base.records import Record, check_version, read_table
 from bokehbench.errors import BokehError, nearest
-from bokehbench.lens import MAX_RADIUS_PX
+from bokehbench.lens import MAX_RADIUS_PX, Lens
 
 RECIPE_VERSION = 1
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -17,7 +18,15 @@ Span = Annotated[float, Field(ge=0.1, le=3)]
 Split = Literal["train", "test", "fit", "validation"]
 
 
-class Recipe(Record):
+Count = Annotated[int, Field(ge=3, le=16, strict=True)]
+
+
+class BaseRecipe(Record):
+    """What every kind of scene has. The dataset id hashes a recipe's fields, so a released kind gains none."""
+
+    maker: ClassVar[str]  # module:class; see generate.Maker
+    sources: ClassVar[dict[str, tuple[str, ...]]]  # the keys that name assets, and their values that are no folder
+
     format_version: int = RECIPE_VERSION
     name: Annotated[str, Field(min_length=1, max_length=100)]
     scenes: Annotated[int, Field(ge=1, le=10**6, strict=True)] = 100
@@ -26,35 +35,90 @@ class Recipe(Record):
     rays: Annotated[int, Field(ge=1, le=10**6, strict=True)] = 2500
     assets: str = "photos"
     split: Split = "test"
-    foregrounds: Annotated[int, Field(ge=1, le=7, strict=True)] = 3
-    span: tuple[Span, Span] = (0.45, 0.8)  # a cut-out's long side, as a share of the frame
-    procedural: Share = 0.0  # the share of cut-outs that are procedural mattes
-    slant: Literal["flat", "slanted", "mixed"] = "flat"
-    tilt: Share = 1.0  # how much of its disparity interval a slanted layer may cross
+    span: tuple[Span, Span] = (0.45, 0.8)  # a cut-out's or a near object's long side, as a share of the frame
+    procedural: Share = 0.0  # the share of them that are made by rule
     blurs: Annotated[tuple[Blur, ...], Field(min_length=1, max_length=12)] = (20.0, 40.0, 60.0, 80.0)
-    random_lenses: Annotated[int, Field(ge=0, le=100, strict=True)] = 0  # 0: each blur on each layer
-    focus_on_layer: Share = 0.0  # the share of random lenses that focus on a layer
+    random_lenses: Annotated[int, Field(ge=0, le=100, strict=True)] = 0  # 0: each blur on each focal target
+    focus_on_layer: Share = 0.0  # the share of random lenses that focus on a target
     gamma: tuple[Gamma, Gamma] = (2.2, 2.2)
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
-        for key in ("span", "gamma"):
-            if getattr(self, key)[0] > getattr(self, key)[1]:
+    def _check_bounds(self) -> Self:
+        for key in ("span", "gamma", "objects"):
+            low, high = getattr(self, key, (0, 0))
+            if low > high:
                 raise ValueError(f"{key}: give the lower bound first")
+        return self
+
+    @property
+    def targets(self) -> int:
+        """How many things a lens may focus on, the background included."""
+        raise NotImplementedError
+
+    @property
+    def lenses(self) -> int:
+        return self.random_lenses or len(self.blurs) * self.targets
+
+    def draw_lenses(self, focuses: list[float], rng: np.random.Generator) -> tuple[tuple[Lens, ...], tuple[int, ...]]:
+        """A scene's lenses, given its targets' disparities; and which target each focuses on, or -1."""
+        gamma = rng.uniform(*self.gamma)
+        if self.random_lenses:
+            aims = [
+                int(rng.integers(len(focuses))) if rng.random() < self.focus_on_layer else -1
+                for _ in range(self.random_lenses)
+            ]
+            blurs = list(rng.uniform(min(self.blurs), max(self.blurs), self.random_lenses))
+        else:
+            aims = list(range(len(focuses))) * len(self.blurs)
+            blurs = [blur for blur in self.blurs for _ in focuses]
+        lenses = [Lens(blur, focuses[aim] if aim >= 0 else rng.random(), gamma) for blur, aim in zip(blurs, aims)]
+        return tuple(lenses), tuple(aims)
+
+    def changed(self, **changes: object) -> Self:
+        """This recipe with the changes that are not None. Blur scales with size, so scenes look the same."""
+        values: dict[str, Any] = self.model_dump() | {key: value for key, value in changes.items() if value is not None}
+        if "blurs" not in changes:
+            values["blurs"] = [blur * values["size"] / self.size for blur in self.blurs]
+        return self.parse(values, f"recipe {self.name}")
+
+
+class Recipe(BaseRecipe):
+    """Layered scenes."""
+
+    maker: ClassVar = "bokehbench.generator.layered.maker:LayeredMaker"
+    sources: ClassVar = {"assets": ("builtin", "photos")}
+
+    foregrounds: Annotated[int, Field(ge=1, le=7, strict=True)] = 3
+    slant: Literal["flat", "slanted", "mixed"] = "flat"
+    tilt: Share = 1.0  # how much of its disparity interval a slanted layer may cross
+
+    @model_validator(mode="after")
+    def _check_slant(self) -> Self:
         if self.slant != "flat" and max(self.blurs) * self.tilt > 0.5 * (self.size - 1) * (self.foregrounds + 1):
             raise ValueError("rays would graze the slanted layers; lower blurs or tilt")
         return self
 
     @property
-    def lenses(self) -> int:
-        return self.random_lenses or len(self.blurs) * (self.foregrounds + 1)
+    def targets(self) -> int:
+        return self.foregrounds + 1
 
-    def changed(self, **changes: object) -> "Recipe":
-        """This recipe with the changes that are not None. Blur scales with size, so scenes look the same."""
-        values: dict[str, Any] = self.model_dump() | {key: value for key, value in changes.items() if value is not None}
-        if "blurs" not in changes:
-            values["blurs"] = [blur * values["size"] / self.size for blur in self.blurs]
-        return Recipe.parse(values, f"recipe {self.name}")
+
+class SolidRecipe(BaseRecipe):
+    maker: ClassVar = "bokehbench.generator.solid.maker:SolidMaker"
+    sources: ClassVar = {"assets": ("builtin", "photos"), "meshes": ("builtin", "meshes")}
+
+    meshes: str = "meshes"
+    objects: tuple[Count, Count] = (6, 10)
+
+    @model_validator(mode="after")
+    def _check_aperture(self) -> Self:
+        if max(self.blurs) > 0.25 * self.size:
+            raise ValueError("the aperture would reach the floor; keep blurs within a quarter of size")
+        return self
+
+    @property
+    def targets(self) -> int:
+        return 4  # three objects and the backdrop
 
 
 _TRAIN = Recipe(
@@ -85,7 +149,8 @@ _COMPACT = _TRAIN.changed(
     focus_on_layer=0.8,
     gamma=(2.2, 2.2),
 )
-RECIPES = {
+_SOLID = SolidRecipe(name="test-solid", scenes=50, seed=4, rays=512, span=(0.55, 0.95), blurs=(40.0, 80.0))
+RECIPES: dict[str, Any] = {
     recipe.name: recipe
     for recipe in (
         Recipe(name="test-constant"),
@@ -95,11 +160,26 @@ RECIPES = {
         _COMPACT,
         _COMPACT.changed(name="validation-compact", scenes=48, seed=3, split="validation"),
         Recipe(name="validation", scenes=8, seed=2, split="validation", slant="mixed", blurs=(30.0, 70.0)),
+        _SOLID,
+        _SOLID.changed(
+            name="train-solid",
+            scenes=1000,
+            size=512,
+            seed=5,
+            rays=256,
+            split="fit",
+            procedural=0.1,
+            blurs=(6.0, 44.0),
+            random_lenses=4,
+            focus_on_layer=0.8,
+        ),
+        _SOLID.changed(name="validation-solid", scenes=8, seed=6, split="validation", blurs=(30.0, 70.0)),
+        _SOLID.changed(name="mini-solid", scenes=2, size=256, rays=256, assets="builtin", meshes="builtin"),
     )
 }
 
 
-def load_recipe(name: str) -> Recipe:
+def load_recipe(name: str) -> BaseRecipe:
     """A built-in recipe, or a TOML file. Its `base` key names a built-in one to start from."""
     if name in RECIPES:
         return RECIPES[name]
@@ -113,9 +193,10 @@ def load_recipe(name: str) -> Recipe:
     base = str(values.pop("base", "test-constant"))
     if base not in RECIPES:
         raise BokehError(f"{path}: unknown base '{base}'; {nearest(base, RECIPES)}")
-    if isinstance(values.get("assets"), str) and values["assets"] not in ("builtin", "photos"):
-        values["assets"] = str(path.parent / values["assets"])
-    recipe = Recipe.parse(RECIPES[base].model_dump() | {"name": path.stem} | values, path)
-    if "blurs" not in values:
-        recipe = recipe.changed(blurs=RECIPES[base].changed(size=recipe.size).blurs)
-    return recipe
+    for key, names in RECIPES[base].sources.items():
+        if isinstance(values.get(key), str) and values[key] not in names:
+            values[key] = str(path.parent / values[key])
+    start = RECIPES[base].model_dump() | {"name": path.stem}
+    if isinstance(values.get("size"), int):
+        start["blurs"] = [blur * values["size"] / start["size"] for blur in start["blurs"]]
+    return RECIPES[base].parse(start | values, path)

@@ -4,8 +4,10 @@ import hashlib
 import json
 import os
 import re
+import stat
 import time
 import uuid
+import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path, PurePath
@@ -113,6 +115,12 @@ def check_member(archive: object, name: str, size: int, regular: bool) -> None:
         raise BokehError(
             f"{archive}: member {name!r} is {size >> 20} MB, over the limit of {MAX_MEMBER_BYTES >> 20} MB."
         )
+
+
+def read_member(archive: zipfile.ZipFile, name: str) -> bytes:
+    member = archive.getinfo(name)
+    check_member(archive.filename or "an archive", name, member.file_size, not stat.S_ISLNK(member.external_attr >> 16))
+    return archive.read(member)
 
 
 def sha256(path: Path) -> str:

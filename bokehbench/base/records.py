@@ -13,10 +13,13 @@ from bokehbench.errors import BokehError, nearest
 
 
 def read_text(path: Path) -> str:
-    """UTF-8, or the encoding that a byte-order mark declares. Any line ending."""
     if path.stat().st_size > 64 * 2**20:
         raise BokehError(f"{path}: over the limit of 64 MB for a text file; is it the right file?")
-    data = path.read_bytes()
+    return decode_text(path.read_bytes(), path)
+
+
+def decode_text(data: bytes, source: object) -> str:
+    """UTF-8, or the encoding that a byte-order mark declares. Any line ending."""
     encoding = "utf-8-sig"
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -28,7 +31,7 @@ def read_text(path: Path) -> str:
         return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise BokehError(f"{path}: line {line} is not UTF-8 or UTF-16 text; save it as UTF-8.") from error
+        raise BokehError(f"{source}: line {line} is not UTF-8 or UTF-16 text; save it as UTF-8.") from error
 
 
 def read_table(path: Path, language: str) -> dict[str, Any]:

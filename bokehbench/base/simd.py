@@ -145,14 +145,20 @@ def lane(_: Any, vector: Any, index: Any) -> Any:
     return vector.dtype(vector, types.intp), emit
 
 
-@intrinsic
-def sqrt(_: Any, vector: Any) -> Any:
-    def emit(_context: Any, builder: Any, _: Any, args: Any) -> Any:
-        name = f"llvm.sqrt.v{vector.lanes}f{vector.dtype.bitwidth}"
-        signature = ir.FunctionType(vector.llvm, [vector.llvm])
-        return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+def _llvm_function(name: str) -> Any:
+    @intrinsic
+    def apply(_: Any, vector: Any) -> Any:
+        def emit(_context: Any, builder: Any, _: Any, args: Any) -> Any:
+            full_name = f"llvm.{name}.v{vector.lanes}f{vector.dtype.bitwidth}"
+            signature = ir.FunctionType(vector.llvm, [vector.llvm])
+            return builder.call(cgutils.get_or_insert_function(builder.module, signature, full_name), args)
 
-    return vector(vector), emit
+        return vector(vector), emit
+
+    return apply
+
+
+sqrt, floor = _llvm_function("sqrt"), _llvm_function("floor")
 
 
 @intrinsic
@@ -162,6 +168,32 @@ def any_above(_: Any, a: Any, b: Any) -> Any:
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(a, a), emit
+
+
+@intrinsic
+def lanes_above(_: Any, a: Any, b: Any) -> Any:
+    """A bit for each lane in which a > b, for vectors of fewer than 64 lanes."""
+
+    def emit(_context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(builder.fcmp_ordered(">", *args), ir.IntType(a.lanes)), ir.IntType(64))
+
+    return types.int64(a, a), emit
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    def emit(_context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), emit
+
+
+@intrinsic
+def where_above(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    def emit(_context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *args[:2]), *args[2:])
+
+    return a(a, a, a, a), emit
 
 
 def _lanewise(operation: Callable[[Any, Any, Any], Any]) -> Any:

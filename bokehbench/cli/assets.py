@@ -1,22 +1,46 @@
+import sys
+from pathlib import Path
+
 import click
+
+from bokehbench.cli import options
+
+_PACK = click.Choice(["photos", "meshes"])
 
 
 @click.group("assets")
 def command() -> None:
-    """Fetch what scenes are made of."""
+    """Fetch the photos and meshes that scenes are made of."""
 
 
-@command.command()
-@click.argument("pack", type=click.Choice(["photos"]))
+def _ask() -> str:
+    return click.prompt("The mirror's URL", err=True)
+
+
+@command.command(short_help="Fetch a pack into the cache, checking each file's hash.")
+@click.argument("pack", type=_PACK)
 @click.option(
     "--from",
     "source",
-    metavar="DIR_OR_URL",
-    help="A folder of .deb files or a Debian mirror, instead of apt.",
+    metavar="SOURCE",
+    help="Instead of apt: a Debian mirror, a folder of .deb files, or a saved pack: "
+    "a file, a URL or hf://datasets/USER/REPO.",
 )
 def fetch(pack: str, source: str | None) -> None:
-    """Fetch the photo pack into the cache, checking each picture's hash."""
+    """Fetch a pack into the cache, checking each file's hash."""
     from bokehbench.base.files import cache_dir
-    from bokehbench.generator import photo_pack
+    from bokehbench.generator.packs.fetch import fetch
 
-    click.echo(f"{photo_pack.fetch(source)} pictures are in {cache_dir() / pack}")
+    count = fetch(pack, source, _ask if sys.stdin.isatty() and sys.stderr.isatty() else None)
+    click.echo(f"{count} {pack} are in {cache_dir() / pack}")
+
+
+@command.command()
+@click.argument("pack", type=_PACK)
+@options.out("A .zip file, for `assets fetch --from`.")
+def save(pack: str, out: Path) -> None:
+    """Save a fetched pack as one file."""
+    from bokehbench.generator.packs.archives import save
+
+    save(pack, out)
+    click.echo(out)

@@ -10,16 +10,20 @@ from bokehbench.cli import options
 @click.argument("recipe")
 @options.out("The dataset's folder. A rerun makes only what is missing.")
 @click.option("--assets", metavar="builtin|photos|DIR", help="Instead of the recipe's pictures.")
+@click.option("--meshes", metavar="builtin|meshes|DIR", help="Instead of a solid recipe's meshes.")
 @click.option("--scenes", type=options.COUNT, metavar="N", help="Instead of the recipe's length.")
 @click.option("--size", type=int, metavar="PX", help="Instead of the recipe's size. Blur scales with it.")
 @click.option("--seed", type=int, metavar="S")
 @click.option("--premultiplied", is_flag=True, help="Your cut-outs' colour is already multiplied by alpha.")
-@click.option("--backend", type=click.Choice(["auto", "reference", "cpu", "cuda"]), default="auto", help="The tracer.")
+@click.option(
+    "--backend", type=click.Choice(["auto", "reference", "cpu", "cuda", "mitsuba"]), default="auto", help="The tracer."
+)
 @options.execution
 def command(
     recipe: str,
     out: Path,
     assets: str | None,
+    meshes: str | None,
     scenes: int | None,
     size: int | None,
     seed: int | None,
@@ -29,13 +33,16 @@ def command(
 ) -> None:
     """Trace RECIPE into shards.
 
-    RECIPE is test-constant, test-varying, train, mini, another built-in one, or a TOML file.
+    RECIPE is test-constant, test-varying, test-solid, train, mini, another built-in one (docs/datasets.md), or a TOML file.
     """
     from bokehbench.base.parallel import Execution
     from bokehbench.generator.generate import generate
     from bokehbench.generator.recipes import load_recipe
 
-    chosen = load_recipe(recipe).changed(assets=assets, scenes=scenes, size=size, seed=seed)
+    chosen = load_recipe(recipe)
+    if meshes and "meshes" not in chosen.sources:
+        raise click.UsageError(f"{recipe} is not a solid recipe, so it takes no --meshes.")
+    chosen = chosen.changed(assets=assets, meshes=meshes, scenes=scenes, size=size, seed=seed)
     manifest = generate(
         chosen, out, Execution(**execution), source=recipe, premultiplied=premultiplied, backend=backend
     )

@@ -6,6 +6,7 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 from PIL import ImageCms
+from scipy import ndimage
 from torch import Tensor
 
 from bokehbench.errors import BokehError, describe, log
@@ -79,3 +80,17 @@ def read_cutout(path: Path, matte: Path | None = None, premultiplied: bool = Fal
         raise UnusableCutout(f"{path}: fully {state}, so skipped; give it alpha or a {path.stem}_alpha matte.")
     rgba[rgba[..., 3] == 0] = 0
     return rgba
+
+
+def looks_premultiplied(rgba: np.ndarray) -> bool:
+    """Whether colour never exceeds alpha at soft edges, as it would if they were as bright as what they surround."""
+    value, alpha = rgba[..., :3].max(2).astype(int), rgba[..., 3].astype(int)
+    soft = (alpha > 8) & (alpha < 200)
+    inside = ndimage.binary_dilation(soft, iterations=6) & (alpha >= 240)
+    if soft.sum() < 20 or not inside.any():
+        return False
+    telling = soft & (alpha < 0.7 * np.median(value[inside]))
+    if telling.sum() < 10 or (value[soft] > alpha[soft] + 1).mean() > 0.01:
+        return False
+    # A black outline or a drop shadow is dark too, but does not brighten with alpha.
+    return bool(np.median(value[telling] / alpha[telling]) > 0.3 * np.median(value[inside]) / 255)

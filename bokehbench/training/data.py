@@ -10,9 +10,8 @@ import torch
 
 from bokehbench.errors import BokehError
 from bokehbench.formats.shards import Dataset, Sample
-from bokehbench.generator.assets import load_assets
-from bokehbench.generator.generate import SceneMaker, dataset_id
-from bokehbench.generator.recipes import Recipe
+from bokehbench.generator.generate import dataset_id, scene_maker
+from bokehbench.generator.recipes import BaseRecipe
 from bokehbench.networks.task import Task
 
 
@@ -33,10 +32,10 @@ class Scenes:
         return cls(dataset.__getitem__, len(dataset), text)
 
     @classmethod
-    def on_the_fly(cls, recipe: Recipe, device: str) -> "Scenes":
-        assets = load_assets(recipe.assets, recipe.split)
-        text = f"{recipe.name} traced on the fly ({recipe.split} split, id {dataset_id(recipe, assets)})"
-        return cls(SceneMaker(recipe, assets, device), 10**6, text)
+    def on_the_fly(cls, recipe: BaseRecipe, device: str) -> "Scenes":
+        maker = scene_maker(recipe, device)
+        text = f"{recipe.name} traced on the fly ({recipe.split} split, id {dataset_id(maker)})"
+        return cls(maker, 10**6, text)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,6 @@ from bokehbench.generator.assets import Assets
 from bokehbench.generator.layered.mattes import KINDS, draw_matte
 from bokehbench.generator.layered.scene import Layer, Scene
 from bokehbench.generator.recipes import Recipe
-from bokehbench.lens import Lens
 
 GENERATOR_VERSION = 1
 LEAST_VISIBLE = 0.03  # of the frame, for every layer
@@ -40,18 +39,8 @@ def draw_scene(recipe: Recipe, assets: Assets, index: int) -> Draw:
     planes = [_plane(recipe, position, slanted, depths) for position in range(len(samples))]
     layers = [Layer(images.from_array(rgba), p.disparity, p.slope) for rgba, p in zip(samples, planes)]
     focuses = [layer.disparity_at(*centre) for layer, centre in zip(layers, centres)]
-    gamma = optics.uniform(*recipe.gamma)
-    if recipe.random_lenses:
-        focus_layers = [
-            int(optics.integers(len(layers))) if optics.random() < recipe.focus_on_layer else -1
-            for _ in range(recipe.random_lenses)
-        ]
-        blurs = list(optics.uniform(min(recipe.blurs), max(recipe.blurs), recipe.random_lenses))
-    else:
-        focus_layers = list(range(len(layers))) * len(recipe.blurs)
-        blurs = [blur for blur in recipe.blurs for _ in layers]
-    lenses = [Lens(b, focuses[n] if n >= 0 else optics.random(), gamma) for b, n in zip(blurs, focus_layers)]
-    meta = Meta(lenses=tuple(lenses), focus_layers=tuple(focus_layers), planes=tuple(planes), assets=tuple(names))
+    lenses, focus_layers = recipe.draw_lenses(focuses, optics)
+    meta = Meta(lenses=lenses, focus_layers=focus_layers, planes=tuple(planes), assets=tuple(names))
     return Draw(Scene(layers), meta)
 
 

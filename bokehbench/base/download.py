@@ -1,0 +1,64 @@
+"""Fetching one file: with progress, a time-out and retries, going on from where an earlier try was cut off."""
+
+import http.client
+import sys
+import time
+import urllib.error
+import urllib.request
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import DownloadColumn, Progress
+
+from bokehbench.errors import BokehError, describe, log
+
+TIMEOUT_SECONDS, PAUSE_SECONDS = 30.0, 1.0
+_TRIES = 4  # in a row that bring nothing new
+_CHUNK = 2**16
+_WORTH_RETRYING = (408, 416, 429, 500, 502, 503, 504)
+
+
+def download(url: str, path: Path) -> None:
+    """`path` appears only when whole. The caller checks its content, and keeps other runs away meanwhile."""
+    partial = path.with_name(path.name + ".part")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial.touch()
+    failures, most = 0, partial.stat().st_size
+    while not path.exists():
+        try:
+            _append(url, partial)
+            partial.replace(path)
+        except (urllib.error.URLError, http.client.HTTPException, ConnectionError, TimeoutError, ValueError) as error:
+            status = getattr(error, "code", None)
+            if status == 416:  # what we hold is not the start of this file
+                partial.write_bytes(b"")
+            failures = 1 if partial.stat().st_size > most else failures + 1
+            most = max(most, partial.stat().st_size)
+            hopeless = status not in (None, *_WORTH_RETRYING) or not url.startswith("http")
+            if hopeless or failures == _TRIES:
+                if not most:
+                    partial.unlink()
+                raise BokehError(f"cannot fetch {url} ({describe(error)})") from error
+            log.info("%s: %s; trying again", url, describe(error))
+            time.sleep(PAUSE_SECONDS * 2 ** (failures - 1))
+
+
+def _append(url: str, partial: Path) -> None:
+    held = partial.stat().st_size
+    request = urllib.request.Request(url, headers={"Range": f"bytes={held}-"} if held else {})
+    with urllib.request.urlopen(request, timeout=TIMEOUT_SECONDS) as response:
+        held = held if response.status == 206 else 0  # some servers can only send the whole
+        length = response.headers.get("Content-Length")
+        total, name = held + int(length) if length else None, url.rpartition("/")[2]
+        columns = (*Progress.get_default_columns(), DownloadColumn())
+        bar, shown = Progress(*columns, console=Console(stderr=True), disable=not sys.stderr.isatty()), 0.0
+        with partial.open("ab" if held else "wb") as file, bar:
+            task = bar.add_task("downloading", total=total, completed=held)
+            while chunk := response.read1(_CHUNK):
+                held += file.write(chunk)
+                bar.update(task, completed=held)
+                if bar.disable and time.monotonic() - shown > 10:
+                    shown = time.monotonic()
+                    log.info("%s: %d of %s MB", name, held >> 20, "?" if total is None else total >> 20)
+    if total is not None and held < total:
+        raise ConnectionError(f"cut off after {held} of {total} bytes")

@@ -1,0 +1,106 @@
+"""The floor: a repeating pattern with the things' shadows, in bands that each have as many texels as pixels.
+
+One texture could not be both sharp near the camera and free of aliasing far from it.
+"""
+
+import colorsys
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from PIL import Image
+from scipy import ndimage
+
+from bokehbench.generator.solid.layout import Camera, Thing
+from bokehbench.generator.solid.model import VOXELS
+from bokehbench.generator.solid.scene import Surface, linear_texture, rectangle
+
+_TILE = 0.9  # a side of the pattern on the floor
+_BAND_RATIO = 1.2  # of the disparities at a band's two edges
+_SHADE = 0.55  # of the light, in a full shadow
+# Cells across and along the pattern; and the grain's strength, stretch along z and fall with frequency.
+_PATTERNS = {
+    "planks": ((10, 1), 0.11, 9.0, 0.9),
+    "tiles": ((4, 4), 0.06, 1.0, 1.0),
+    "paving": ((12, 7), 0.09, 1.0, 0.7),
+    "ground": (None, 0.24, 1.0, 0.75),
+}
+
+
+def draw_pattern(side: int, rng: np.random.Generator) -> tuple[Image.Image, str]:
+    kind = list(_PATTERNS)[rng.integers(len(_PATTERNS))]
+    cells, strength, stretch, fall = _PATTERNS[kind]
+    hue = rng.uniform(0.08, 0.3) if cells is None else rng.uniform(0.03, 0.12)
+    colour = np.array(colorsys.hsv_to_rgb(hue, rng.uniform(0.1, 0.6), rng.uniform(0.45, 0.8)), np.float32)
+    frequency = side * np.hypot(stretch * np.fft.fftfreq(side)[:, None], np.fft.rfftfreq(side))
+    grain = np.fft.irfft2(np.fft.rfft2(rng.standard_normal((side, side))) / (frequency + 12) ** fall, (side, side))
+    value = (1 + strength * grain / grain.std())[..., None] * colour
+    if cells:
+        across, along = ((np.arange(side) + 0.5) / side * count for count in cells)
+        column = across.astype(int)
+        along = along[:, None] + (rng.random(cells[0]) * (kind != "tiles"))[column]
+        tints = rng.normal(1, 0.09, (*cells, 1)) + rng.normal(0, 0.015, (*cells, 3))
+        value *= tints[column, along.astype(int) % cells[1]]
+        gaps = (np.minimum(place % 1, -place % 1) / count for place, count in zip((across, along), cells))
+        value *= (0.45 + 0.55 * (np.minimum(*gaps) / 0.003).clip(max=1))[..., None]
+    return Image.fromarray(np.rint(value.clip(0, 1) * 255).astype(np.uint8)), f"floor:{kind}"
+
+
+@dataclass(frozen=True)
+class Shadow:
+    """How much sun a thing takes from each cell of a grid on the floor, [z, x]."""
+
+    cover: np.ndarray
+    origin: np.ndarray  # (z, x)
+    cell: float
+
+    @classmethod
+    def of(cls, thing: Thing, sun: np.ndarray) -> "Shadow":
+        points, cell = thing.to_world(thing.model.voxels), thing.scale / VOXELS
+        fallen = (points - points[:, 1:2] * sun / sun[1])[:, ::-2]
+        origin = fallen.min(0) - 6 * cell
+        places = np.rint((fallen - origin) / cell).astype(int)
+        counts = np.zeros(places.max(0) + 7)
+        np.add.at(counts, tuple(places.T), 1)
+        return cls(1 - np.exp(-0.9 * ndimage.gaussian_filter(counts, 0.9)), origin, cell)
+
+    def cast(self, cover: np.ndarray, z: np.ndarray, x: np.ndarray) -> None:
+        """Add it to a map whose rows lie at `z` and columns at `x`."""
+        places = [(along - start) / self.cell for along, start in zip((z, x), self.origin)]
+        rows, columns = (np.flatnonzero((at > 0) & (at < side - 1)) for at, side in zip(places, self.cover.shape))
+        part = np.ix_(rows, columns)
+        cover[part] = np.maximum(cover[part], _sample(self.cover, places[0][rows], places[1][columns]))
+
+
+def _sample(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Bilinear samples on a grid, repeating `values`."""
+    for places in (rows, columns):
+        first, share = np.floor(places).astype(int), (places % 1).astype(np.float32)
+        low, high = (values.take(index, 0, mode="wrap").T for index in (first, first + 1))
+        values = (low + (high - low) * share).T.swapaxes(0, 1)
+    return values
+
+
+def floor_surfaces(
+    camera: Camera, pattern: Image.Image, shadows: Sequence[Shadow], size: int, margin: float, gamma: float
+) -> Iterator[Surface]:
+    """It reaches `margin`, a share of the frame, past the frame's sides and bottom."""
+    nearest, farthest = camera.floor_disparity(1 + margin), 0.98 * camera.backdrop
+    bands = math.ceil(math.log(nearest / farthest, _BAND_RATIO))
+    for far, near in pairwise(np.geomspace(farthest, nearest, bands + 1)):
+        half, back, front = (0.5 + margin) / (camera.focal * far), camera.floor_z(far), camera.floor_z(near)
+        columns = math.ceil(2 * half * camera.focal * near * size)
+        rows = math.ceil(_BAND_RATIO * size * (camera.floor_row(near) - camera.floor_row(far)))
+        x = (2 * np.arange(-0.5, columns + 1) / columns - 1) * half
+        z = back + np.arange(-0.5, rows + 1) / rows * (front - back)
+        tile = [min(pattern.width, math.ceil(_TILE / abs(along[1] - along[0]))) for along in (x, z)]
+        filtered = np.asarray(pattern.resize((tile[0], tile[1]), Image.Resampling.BOX), np.float32)
+        samples = _sample(filtered, z / _TILE * tile[1] - 0.5, x / _TILE * tile[0] - 0.5)
+        cover = np.zeros(samples.shape[:2], np.float32)
+        for shadow in shadows:
+            shadow.cast(cover, z, x)
+        shaded = np.rint(samples * ((1 - (1 - _SHADE) * cover) ** (1 / 1.4))[..., None]).astype(np.uint8)
+        corners = np.array([(side, 0, depth) for depth in (back, front) for side in (-half, half)])
+        yield rectangle(camera.to_camera(corners), linear_texture(shaded, gamma))

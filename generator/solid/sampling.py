@@ -1,0 +1,121 @@
+"""Solid scenes as a pure function of (recipe, assets, index).
+
+Any change in this folder that moves pixels needs a new SOLID_VERSION: it is part of every solid dataset's id.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from PIL import Image
+
+from bokehbench.errors import BokehError
+from bokehbench.formats.shards import Meta
+from bokehbench.generator.assets import background
+from bokehbench.generator.recipes import SolidRecipe
+from bokehbench.generator.solid.assets import SolidAssets, load_model
+from bokehbench.generator.solid.floor import Shadow, draw_pattern, floor_surfaces
+from bokehbench.generator.solid.layout import Camera, Thing, try_layout
+from bokehbench.generator.solid.meshes import shrunk
+from bokehbench.generator.solid.model import Model, Part, face_normals
+from bokehbench.generator.solid.scene import SolidScene, Surface, linear_texture, rectangle
+from bokehbench.generator.solid.shapes import random_shape
+
+SOLID_VERSION = 1
+_CASTS, _LAYOUTS = 20, 30  # tries: of a set of models, and of places for each set
+_AMBIENT = 0.4
+_USUAL_METRES = 1.3
+
+
+@dataclass(frozen=True)
+class Draw:
+    scene: SolidScene
+    meta: Meta
+
+
+def draw_scene(recipe: SolidRecipe, assets: SolidAssets, index: int) -> Draw:
+    layout, looks, optics = (np.random.default_rng([recipe.seed, index, stream]) for stream in range(3))
+    camera = Camera.random(layout)
+    things, names, focuses = _arrange(recipe, assets, camera, layout)
+    lenses, focus_layers = recipe.draw_lenses([*focuses, round(camera.backdrop, 6)], optics)
+    gamma, size = lenses[0].gamma, recipe.size
+    margin = (1.3 * max(recipe.blurs) + 4) / size  # as far as any lens looks past the frame
+    azimuth, elevation = looks.uniform(-1.5, 1.5), looks.uniform(0.7, 1.15)
+    sun = np.array([math.sin(azimuth), math.tan(elevation), -math.cos(azimuth)]) * math.cos(elevation)
+    backdrop, photo = _backdrop(assets, camera, size, margin, gamma, looks)
+    pattern, floor = draw_pattern(max(size, 128), looks)
+    surfaces = [surface for thing in things for surface in _lit(thing, camera, sun, size, gamma)]
+    surfaces += floor_surfaces(camera, pattern, [Shadow.of(thing, sun) for thing in things], size, margin, gamma)
+    meta = Meta(lenses=lenses, focus_layers=focus_layers, planes=(), assets=(*names, floor, photo))
+    return Draw(SolidScene(size, camera.focal * size, [*surfaces, backdrop]), meta)
+
+
+def _arrange(
+    recipe: SolidRecipe, assets: SolidAssets, camera: Camera, rng: np.random.Generator
+) -> tuple[list[Thing], list[str], list[float]]:
+    for _ in range(_CASTS):
+        cast = _cast(recipe, assets, rng)
+        for _ in range(_LAYOUTS):
+            cast.sort(key=lambda entry: entry[2] * rng.lognormal(0, 0.6))  # large things mostly stand behind
+            models, names, metres = zip(*cast)
+            bias = ((np.array(metres) / _USUAL_METRES) ** 0.2).clip(0.8, 1.3)
+            if found := try_layout(camera, models, bias * rng.uniform(*recipe.span, len(cast)), rng):
+                return found[0], list(names), found[1]
+    raise BokehError(
+        f"recipe {recipe.name}: no layout shows every object and leaves the view open; "
+        "change span or objects, or use meshes that stand taller and are less like walls."
+    )
+
+
+def _cast(recipe: SolidRecipe, assets: SolidAssets, rng: np.random.Generator) -> list[tuple[Model, str, float]]:
+    """Models, their names and their real sizes. No mesh comes twice while there are others."""
+    order, cast = rng.permutation(len(assets.meshes)), []
+    for number in range(rng.integers(recipe.objects[0], recipe.objects[1] + 1)):
+        if rng.random() < recipe.procedural or not assets.meshes:
+            cast.append((*random_shape(rng), _USUAL_METRES))
+        else:
+            mesh = assets.meshes[order[number % len(order)]]
+            cast.append((load_model(mesh), mesh.name, mesh.metres or _USUAL_METRES))
+    return cast
+
+
+def _lit(thing: Thing, camera: Camera, sun: np.ndarray, size: int, gamma: float) -> Iterator[Surface]:
+    """Ambient light and one sun, on the side of each triangle that faces the camera. Nothing is brighter than white."""
+    px_per_unit = thing.scale * camera.focal * size / camera.to_camera(thing.place)[2]
+    for part in thing.model.parts:
+        world = thing.to_world(part.points)
+        towards = np.array([0, camera.height, 0]) - world[:, :1]
+        side = np.where((thing.turned(face_normals(part.points)) * towards).sum(2) < 0, -1, 1)
+        sunlit = (side * (thing.turned(part.normals) @ sun)).clip(0, 1)
+        shade = (_AMBIENT + (1 - _AMBIENT) * sunlit[..., None]) ** (gamma / 2.2)
+        texture = _filtered(part, px_per_unit)
+        linear = None if texture is None else linear_texture(np.asarray(texture), gamma)
+        yield Surface(camera.to_camera(world), shade * part.colour**gamma, part.uv, linear)
+
+
+def _filtered(part: Part, px_per_unit: float) -> Image.Image | None:
+    """The texture with one or two texels to a pixel: finer detail would only add noise to the mean of the views."""
+    if part.texture is None or part.uv is None:
+        return None
+    texels = np.abs(np.linalg.det(part.uv[:, 1:] - part.uv[:, :1])).sum() * math.prod(part.texture.size)
+    edges = (part.points[:, 1:] - part.points[:, :1]) * px_per_unit
+    pixels = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1).sum()
+    return shrunk(part.texture, max(1, math.floor(math.sqrt(texels / pixels))))
+
+
+def _backdrop(
+    assets: SolidAssets, camera: Camera, size: int, margin: float, gamma: float, rng: np.random.Generator
+) -> tuple[Surface, str]:
+    """A strip of a photograph, from above the frame to below the floor's far edge."""
+    asset = assets.backgrounds[rng.integers(len(assets.backgrounds))]
+    picture = background(asset, max(1024, size * 3 // 2))
+    bottom = camera.floor_row(camera.backdrop) + margin
+    shape = np.array([1 + 2 * margin, bottom + margin])
+    crop = shape * min(picture.size / shape) * rng.uniform(0.7, 0.999)
+    left, top = rng.random(2) * (picture.size - crop)
+    width, height = np.ceil(shape * size).astype(int) + 2
+    strip = picture.resize((width, height), Image.Resampling.BICUBIC, (left, top, left + crop[0], top + crop[1]))
+    samples = np.asarray(strip)[:, :: rng.choice([-1, 1])]
+    corners = np.array([(x - 0.5, y - 0.5, camera.focal) for y in (-margin, bottom) for x in (-margin, 1 + margin)])
+    return rectangle(corners / (camera.focal * camera.backdrop), linear_texture(samples, gamma)), asset.name

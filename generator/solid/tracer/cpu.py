@@ -1,0 +1,127 @@
+"""The tuned renderer of solid scenes. Each tile goes through all of a ring's views while its data is in cache."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bokehbench.base.devices import thread_map
+from bokehbench.base.simd import aligned
+from bokehbench.generator.solid.scene import UNTEXTURED, SolidScene
+from bokehbench.generator.solid.tracer import cpu_kernels as kernels
+from bokehbench.generator.solid.tracer.cpu_kernels import LANES, TILE_HEIGHT, TILE_WIDTH
+from bokehbench.generator.solid.tracer.views import Ring, centre_view, rings
+from bokehbench.lens import Lens
+
+_TILE = np.array([TILE_WIDTH, TILE_HEIGHT])
+_TILES_AT_ONCE = 64  # bounds the memory of the sums that wait to be added
+
+
+class _Boxes(NamedTuple):
+    """Where each triangle may be in some view of a ring."""
+
+    left: np.ndarray
+    top: np.ndarray
+    right: np.ndarray
+    bottom: np.ndarray
+
+
+class CpuRenderer:
+    def __init__(self, scene: SolidScene) -> None:
+        self.size, surfaces = scene.size, scene.surfaces
+        self.corners = scene.project(np.concatenate([surface.points for surface in surfaces]))  # [T, 3, (x, y, d)]
+        self.low, self.high = self.corners.min(1), self.corners.max(1)
+        counts, pictures = [len(s.points) for s in surfaces], [s.texture for s in surfaces if s.texture is not None]
+        textured = np.array([surface.texture is not None for surface in surfaces])
+        self.texture = np.where(textured, textured.cumsum() - 1, UNTEXTURED).repeat(counts)
+        self.cut_out = np.repeat([surface.is_cut_out for surface in surfaces], counts)
+        uv = np.concatenate([np.zeros((len(s.points), 3, 2)) if s.uv is None else s.uv for s in surfaces])
+        self.uv = self._over_depth(uv - np.floor(uv.min(1, keepdims=True)))
+        self.light = self._over_depth(np.concatenate([surface.light for surface in surfaces]))
+        self.textures = _packed(pictures)
+
+    def _over_depth(self, values: np.ndarray) -> np.ndarray:
+        """Values at the corners, in the form that is linear on the screen."""
+        scaled = np.pad(values * self.corners[..., 2:], ((0, 0), (0, 0), (0, 4 - values.shape[2])))
+        scaled[:, 1:] -= scaled[:, :1]
+        return scaled.astype(np.float32)
+
+    def disparity(self) -> np.ndarray:
+        ring, tile = centre_view(), _new_tile()
+        boxes, out = self._boxes(ring), np.empty(self.size + _TILE[::-1], np.float32)
+        for x, y in self._tile_corners(np.zeros(2, int), np.zeros(2, int)):
+            triangles = self._triangles(boxes, np.array([x, y]))
+            kernels.draw_view(triangles, self.textures, tile, ring.points[0], ring.offsets[0])
+            out[y : y + TILE_HEIGHT, x : x + TILE_WIDTH] = tile.disparity.reshape(TILE_HEIGHT, TILE_WIDTH)
+        return out[: self.size, : self.size].copy()
+
+    def render(self, lenses: Sequence[Lens], rays: int, pattern: int = 0) -> np.ndarray:
+        """Linear light, [lenses, H, W, 3]. Tiles are added in one order, whatever the number of threads."""
+        out = np.zeros((len(lenses), self.size, self.size, 3), np.float32)
+        for ring in rings(lenses, rays, pattern):
+            focuses = sorted({lenses[number].focus for number in ring.weights})
+            shifts = np.stack([ring.shifts(focus) for focus in focuses], 1)
+            for start, sums in self._tile_sums(ring, shifts):
+                (left, top), (right, bottom) = start.clip(min=0), (start + sums.shape[2:0:-1]).clip(0, self.size)
+                inside = sums[:, top - start[1] : bottom - start[1], left - start[0] : right - start[0]]
+                for number, weight in ring.weights.items():
+                    out[number, top:bottom, left:right] += weight * inside[focuses.index(lenses[number].focus)]
+        return out
+
+    def _tile_corners(self, least_shift: np.ndarray, most_shift: np.ndarray) -> list[np.ndarray]:
+        columns, rows = map(range, -most_shift, self.size - least_shift, _TILE)
+        return [np.array([x, y]) for y in rows for x in columns]
+
+    def _tile_sums(self, ring: Ring, shifts: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        least, most = shifts.min((0, 1)), shifts.max((0, 1))
+        corners, work = self._tile_corners(least, most), partial(self._sum_tile, ring, self._boxes(ring), shifts)
+        at_once = max(2, min(_TILES_AT_ONCE, 2**24 // int(shifts.shape[1] * np.prod(most - least + _TILE))))
+        for first in range(0, len(corners), at_once):
+            batch = corners[first : first + at_once]
+            yield from zip(np.add(batch, least), thread_map(work, batch))
+
+    def _sum_tile(self, ring: Ring, boxes: _Boxes, shifts: np.ndarray, corner: np.ndarray) -> np.ndarray:
+        least, landing = shifts.min((0, 1)), corner + shifts
+        used = ((landing > -_TILE) & (landing < self.size)).all(2).any(1)
+        width, height = shifts.max((0, 1)) - least + _TILE
+        sums = np.zeros((shifts.shape[1], height, width, 3), np.float32)
+        views = ring.points[used], ring.offsets[used], shifts[used] - least
+        kernels.sum_views(self._triangles(boxes, corner), self.textures, _new_tile(), *views, sums)
+        return sums
+
+    def _boxes(self, ring: Ring) -> _Boxes:
+        """The disparity `pivot` is the one that moves least."""
+        pivot = (ring.points * ring.offsets).sum() / max(np.square(ring.points).sum(), 1e-30)
+        reach = np.abs(ring.points).max() * np.maximum(self.high[:, 2] - pivot, pivot - self.low[:, 2])
+        reach += np.abs(ring.offsets - pivot * ring.points).max() + 0.01
+        return _Boxes(*np.array([*(self.low[:, :2].T - reach), *(self.high[:, :2].T + reach)], np.float32))
+
+    def _triangles(self, box: _Boxes, corner: np.ndarray) -> kernels.Triangles:
+        """Those that some view of the ring may bring into the tile."""
+        (left, top), (right, bottom) = corner, corner + _TILE
+        near = np.flatnonzero((box.right >= left) & (box.left < right) & (box.bottom >= top) & (box.top < bottom))
+
+        def padded(values: np.ndarray, fill: int = 0) -> np.ndarray:
+            spare = np.full((LANES - len(values) % LANES, *values.shape[1:]), fill, values.dtype)
+            return np.concatenate([values, spare])
+
+        x, y, disparity = np.ascontiguousarray(padded(self.corners[near] - (*corner, 0)).T, np.float32)
+        light, uv, texture = padded(self.light[near]), padded(self.uv[near]), padded(self.texture[near], UNTEXTURED)
+        return kernels.Triangles(x, y, disparity, light, uv, texture, padded(self.cut_out[near]))
+
+
+def _packed(pictures: Sequence[np.ndarray]) -> kernels.Textures:
+    sizes = np.array([(picture.shape[1], picture.shape[0], 0, 0) for picture in pictures], np.int64).reshape(-1, 4)
+    starts = np.cumsum([0, *(4 * (sizes[:, :2] + 2).prod(1))])
+    texels = aligned((int(starts[-1]),), np.float32)
+    for picture, start, end in zip(pictures, starts, starts[1:]):
+        texels[start:end] = np.pad(picture, ((1, 1), (1, 1), (0, 0)), "wrap").ravel()
+    return kernels.Textures(texels, starts, 4 * (sizes[:, 0] + 2), sizes.astype(np.float32))
+
+
+def _new_tile() -> kernels.Tile:
+    maps = aligned((4, TILE_HEIGHT * TILE_WIDTH + 2 * LANES), np.float32)  # the spare part keeps them off one cache set
+    maps[:] = 0
+    setup, row = aligned((kernels.SETUP_ROWS, LANES), np.float32), aligned((3 * TILE_WIDTH + 1,), np.float32)
+    return kernels.Tile(*(values[: TILE_HEIGHT * TILE_WIDTH] for values in maps), setup, row)
