@@ -43,7 +43,7 @@ def _mpib(name: str, description: str, backgrounds: int) -> Builtin:
         "bokehbench.mpib.method:Mpib",
         Card(
             name=name,
-            version="2",
+            version="3",
             description=f"{description} {_RETRAINED}",
             paper="Peng et al. 2022",
             training_data=_LAYERED_DATA,

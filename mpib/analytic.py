@@ -1,7 +1,8 @@
 """Planes worked out from the disparity map alone: what the compact networks correct, and must beat.
 
 A pixel on a soft edge is split between the surfaces on either side. Each plane then continues under
-nearer pixels wherever the closest pixel that is not nearer belongs to that plane.
+nearer pixels wherever the closest pixel that is not nearer belongs to that plane, but only behind occlusion edges.
+Elsewhere the nearer pixels are its own surface: on a floor, Eq. 4 would count them once for each plane beneath.
 """
 
 from dataclasses import dataclass
@@ -28,9 +29,10 @@ class Layering:
     near: np.ndarray
     cover: np.ndarray
     surfaces: Surfaces
+    occluded: np.ndarray  # where a plane may continue under nearer ones
 
     @classmethod
-    def of(cls, surfaces: Surfaces, planes: int, used: list[int] | None = None) -> "Layering":
+    def of(cls, surfaces: Surfaces, occluded: np.ndarray, planes: int, used: list[int] | None = None) -> "Layering":
         surfaces = _rims_joined(surfaces)
         if used is None:  # soft edges pass through every plane, so they do not count
             values = surfaces.disparity[surfaces.solid] if surfaces.solid.any() else surfaces.near
@@ -39,11 +41,12 @@ class Layering:
         fine = (np.arange(4 * planes)[:, None] + 0.5) / 4
         closest = np.abs(fine - np.array(used) - 0.5).argmin(1).astype(np.int16)
         near, far = (closest[zone_of(side, 4 * planes)] for side in (surfaces.near, surfaces.far))
-        return cls(planes, used, near, np.where(near == far, np.float32(1), surfaces.cover), surfaces)
+        cover = np.where(near == far, np.float32(1), surfaces.cover)
+        return cls(planes, used, near, cover, surfaces, occluded | ~surfaces.solid)
 
     def plane(self, position: int, reach_px: float) -> tuple[Tensor, Tensor]:
         """The alpha and blend weight of a plane, each [H, W]. It continues at most `reach_px` under others."""
-        alpha = _alpha(self.near, self.cover, self.surfaces.solid, position, reach_px)
+        alpha = _alpha(self.near, self.cover, self.surfaces.solid, self.occluded, position, reach_px)
         top = (self.used[position] + 0.5) / self.planes + max(_OWN_SURFACE, 1 / self.planes)
         return torch.from_numpy(alpha), torch.from_numpy((self.surfaces.near > top) & (self.near > position)).float()
 
@@ -55,7 +58,8 @@ def _rims_joined(surfaces: Surfaces) -> Surfaces:
     would make a plane of their own, which would then continue under the whole cut-out.
     """
     nearest = ndimage.maximum_filter(surfaces.near, 2 * _RIM_PX + 1)
-    near = np.where(nearest - surfaces.near < _RIM_STEP, nearest, surfaces.near)
+    is_rim = ndimage.maximum_filter(~surfaces.solid, 2 * _RIM_PX + 1) & (nearest - surfaces.near < _RIM_STEP)
+    near = np.where(is_rim, nearest, surfaces.near)
     disparity, far = (np.where(surfaces.solid, near, side) for side in (surfaces.disparity, surfaces.far))
     return Surfaces(disparity, far, near, surfaces.solid)
 
@@ -65,7 +69,9 @@ def zone_of(disparity: np.ndarray, planes: int) -> np.ndarray:
 
 
 @kernel
-def _alpha(near: np.ndarray, cover: np.ndarray, solid: np.ndarray, position: int, reach_px: float) -> np.ndarray:
+def _alpha(
+    near: np.ndarray, cover: np.ndarray, solid: np.ndarray, occluded: np.ndarray, position: int, reach_px: float
+) -> np.ndarray:
     height, width = near.shape
     # Ten times the distance to the closest solid pixel that is not nearer, plus 1 if it is on a farther plane.
     key = np.full((height + 2, width + 2), 2**30, np.int32)
@@ -85,6 +91,6 @@ def _alpha(near: np.ndarray, cover: np.ndarray, solid: np.ndarray, position: int
         for x in range(width):
             if near[y, x] == position:
                 alpha[y, x] = cover[y, x]
-            elif near[y, x] > position:
+            elif near[y, x] > position and occluded[y, x]:
                 alpha[y, x] = key[y + 1, x + 1] % 2 == 0 and key[y + 1, x + 1] <= 10 * reach_px
     return alpha

@@ -1,6 +1,7 @@
 """The background inpainting module: one background image for each disparity level."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ _MASK_SHORT_SIDE = 1024
 class Backgrounds:
     images: list[Tensor]  # each [3, H, W], far level first
     cuts: np.ndarray  # the disparities between the levels
+    occluded: np.ndarray  # [H, W]: the occlusion mask of all levels together
 
     def level(self, plane: int, planes: int) -> int:
         return int(np.searchsorted(self.cuts, (plane + 0.5) / planes))
@@ -35,20 +37,26 @@ class Backgrounds:
         return result
 
 
-def find_holes(surfaces: Surfaces, blur: float, levels: int) -> tuple[list[np.ndarray], np.ndarray]:
-    """The pixels that each level's background must replace, and the cuts between the levels."""
+class Holes(NamedTuple):
+    of_levels: list[np.ndarray]  # the pixels that each level's background must replace
+    cuts: np.ndarray
+    occluded: np.ndarray
+
+
+def find_holes(surfaces: Surfaces, blur: float, levels: int) -> Holes:
     edges = find_edges(surfaces)
     cuts = level_cuts(surfaces, edges, levels)
     far_level, own_level = np.searchsorted(cuts, edges.far), np.searchsorted(cuts, surfaces.disparity)
-    holes = []
+    holes, occluded = [], np.zeros_like(edges.mask)
     for level in range(len(cuts) + 1):
         chosen = edges.mask & (far_level == level)
         hole = occlusion_mask(surfaces.disparity, edges, chosen, blur)
+        occluded |= hole
         if len(cuts) and chosen.any():  # a level is filled from the surfaces that its edges hide, and no others
             foreign = (own_level != level) | (surfaces.disparity > np.quantile(edges.far[chosen], 0.95) + _SPARE)
             hole |= ndimage.maximum_filter(foreign | ~surfaces.solid, 5)
         holes.append(hole)
-    return holes, cuts
+    return Holes(holes, cuts, occluded)
 
 
 def inpaint_backgrounds(image: Tensor, surfaces: Surfaces, blur: float, levels: int, inpaint: Inpainter) -> Backgrounds:
@@ -58,7 +66,7 @@ def inpaint_backgrounds(image: Tensor, surfaces: Surfaces, blur: float, levels: 
     size = round(height * scale), round(width * scale)
     if scale < 1:
         surfaces = find_surfaces(resize(torch.from_numpy(surfaces.disparity)[None], size)[0].numpy())
-    holes, cuts = find_holes(surfaces, blur * scale, levels)
+    holes, cuts, occluded = find_holes(surfaces, blur * scale, levels)
     small, images = resize(image, size), list[Tensor]()
     for hole in holes:
         if hole.all() or not hole.any():
@@ -67,4 +75,5 @@ def inpaint_backgrounds(image: Tensor, surfaces: Surfaces, blur: float, levels: 
         mask = torch.from_numpy(hole).to(image.device)
         filled = resize(inpaint(small, mask), (height, width))
         images.append(torch.where(resize(mask.float()[None], (height, width)) > 0, filled, image))
-    return Backgrounds(images, cuts)
+    occluded = resize(torch.from_numpy(occluded).float()[None], (height, width))[0].numpy() > 0
+    return Backgrounds(images, cuts, occluded)

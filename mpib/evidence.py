@@ -38,7 +38,7 @@ class Evidence:
         every_plane: bool,
     ) -> "Evidence":
         mismatch = (image - backgrounds.behind(surfaces)).abs_().sum(0, keepdim=True).clamp_(max=1).sqrt_()
-        layering = Layering.of(surfaces, planes, list(range(planes)) if every_plane else None)
+        layering = Layering.of(surfaces, backgrounds.occluded, planes, list(range(planes)) if every_plane else None)
         zones = torch.from_numpy(zone_of(disparity.cpu().numpy(), planes)).to(image.device)
         return cls(torch.cat([image, disparity[None], mismatch]), layering, backgrounds, blur, zones)
 

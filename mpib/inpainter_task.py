@@ -43,7 +43,7 @@ def _examples(sample: Sample, rng: np.random.Generator) -> list[Tensor]:
     surfaces = find_surfaces(augment_disparity(sample.disparity, rng, 0.15).numpy())
     parts, examples = hidden_parts(sample.layers()), []
     for levels in (1, 3):
-        holes, cuts = find_holes(surfaces, _BLUR, levels)
+        holes, cuts, _ = find_holes(surfaces, _BLUR, levels)
         places = [int(np.searchsorted(cuts, float(sample.disparity[shows].median()))) for _, shows, _ in parts]
         level = int(rng.choice(places or [0]))
         hole = torch.from_numpy(holes[level])[None].float()

@@ -51,7 +51,7 @@ def _example(draw: Draw, rng: np.random.Generator, paper: bool) -> _Example:
     image, disparity = stack[:3], augment_disparity(stack[6], rng, 0.3 if paper else 0.15)
     surfaces, blur = find_surfaces(disparity.numpy()), max(1.0, *(lens.blur for lens in sample.lenses))
     if paper:
-        backgrounds = Backgrounds([stack[7:10]], np.empty(0))
+        backgrounds = Backgrounds([stack[7:10]], np.empty(0), np.ones(disparity.shape, bool))
     else:
         backgrounds = inpaint_backgrounds(image, surfaces, blur, int(rng.choice([1, 3])), classical)
     evidence = Evidence.gather(image, disparity, surfaces, backgrounds, blur, _PLANES, every_plane=paper)

@@ -23,7 +23,7 @@ def test_mask_grows_toward_larger_disparity_as_far_as_the_lens_sees():
     disparity = np.full((400, 1200), 0.25, np.float32)
     disparity[:, 600:] = 0.75
     disparity[50, 50] = 0.9  # too short an edge to count
-    (hole,), _ = find_holes(find_surfaces(disparity), 40, 1)
+    (hole,) = find_holes(find_surfaces(disparity), 40, 1).of_levels
     assert hole[200, 597:620].all()
     assert not hole[:, :592].any()
     assert not hole[:, 630:].any()
@@ -31,7 +31,7 @@ def test_mask_grows_toward_larger_disparity_as_far_as_the_lens_sees():
 
 def test_each_level_hides_only_what_stands_before_it():
     disparity = layered(96, 96).disparity_map().numpy()
-    holes, cuts = find_holes(find_surfaces(disparity), 20, 2)
+    holes, cuts, _ = find_holes(find_surfaces(disparity), 20, 2)
     assert 0.14 < cuts[0] < 0.52
     middle = (74, 66)
     assert disparity[middle] == pytest.approx(0.52)
@@ -42,9 +42,19 @@ def test_nearly_opaque_rim_stays_on_the_plane_of_its_cut_out():
     alpha = np.zeros((64, 64), np.float32)
     alpha[:, 30:33], alpha[:, 33:] = 0.98, 1
     disparity = 0.1 + alpha * (0.752 - 0.1)  # plane 24 starts at 0.75
-    layering = Layering.of(find_surfaces(disparity), 32)
+    layering = Layering.of(find_surfaces(disparity), alpha > 0, 32)
     assert layering.used == [3, 24]
     assert layering.plane(1, 20)[0][:, 30:].min() > 0.97
+
+
+def test_steep_plane_loses_no_more_than_its_slices_do_through_eq_4():
+    scene, lens = Scene([Layer(texture(320, 96, grain=4), 0.05, (0, 0.9 / 319))]), Lens(24, 0.3)
+    zones, rows = (scene.disparity_map() * 32).int().numpy().ravel(), rgba_rows(scene.layers[0].rgba)
+    slices = Planes.from_pixels((320, 96), [(np.flatnonzero(zones == n), rows[zones == n]) for n in np.unique(zones)])
+    kernels = plane_kernels((np.unique(zones) + 0.5) / 32, 32, lens)
+    truth, best = trace(scene, lens), composite(slices, kernels, 2.2, True, torch.device("cpu"))
+    for options in ({}, {"analytic": True}):
+        assert psnr(prepared(scene, **options)(lens), truth) > psnr(best, truth) - 0.2
 
 
 def test_focused_background_shows_through_the_blurred_foreground():
