@@ -26,8 +26,6 @@ _FALL = np.exp(8.0 * np.arange(-5, 6)).astype(np.float32)  # exp(8 n) for n from
 
 def weighted_mean(light: Tensor, radius_px: Tensor, scatter: bool) -> Tensor:
     """Blur [3, H, W]. The radius is the source pixel's if `scatter`, else the output pixel's."""
-    if light.device.type != "cpu":
-        return direct_mean(light, radius_px, scatter)
     _, height, width = light.shape
     reach = math.ceil(float(radius_px.max()) + _RIM_PX) + 1
     padding = (reach, reach + 2 * _LANES, reach, reach)
@@ -53,7 +51,7 @@ def weighted_mean(light: Tensor, radius_px: Tensor, scatter: bool) -> Tensor:
 
 
 def direct_mean(light: Tensor, radius_px: Tensor, scatter: bool) -> Tensor:
-    """The same sum, offset by offset, on any device."""
+    """The same sum, offset by offset: the kernels' readable twin."""
     reach, (height, width) = int(radius_px.max()) + 1, radius_px.shape
     padded = functional.pad(torch.cat([light, torch.ones_like(light[:1]), radius_px[None]]), (reach,) * 4, "replicate")
     total = light.new_zeros(4, height, width)

@@ -16,6 +16,6 @@ class Rvr:
         def render(lens: Lens) -> Tensor:
             numbers, planes = levels.at(lens.blur)
             kernels = [hard_disc(abs(number - lens.blur * lens.focus)) for number in numbers]
-            return composite(planes, kernels, lens.gamma, False, image.device)
+            return composite(planes, kernels, lens.gamma, False)
 
         return render

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 from torch.nn import functional
 
@@ -27,8 +26,8 @@ class Sterefo:
             numbers, planes = levels.at(lens.blur)
             radii = [abs(number - lens.blur * lens.focus) for number in numbers]
             if not self.downsample:
-                return composite(planes, [hard_disc(radius) for radius in radii], lens.gamma, True, image.device)
-            blurred = (_blur_small(plane.to(image.device), r) for plane, r in zip(planes.dense(lens.gamma), radii))
+                return composite(planes, [hard_disc(radius) for radius in radii], lens.gamma, True)
+            blurred = (_blur_small(plane, r) for plane, r in zip(planes.dense(lens.gamma), radii))
             return encode(stack(blurred, normalise=True), lens.gamma)
 
         return render
@@ -39,5 +38,5 @@ def _blur_small(plane: Tensor, radius_px: float) -> Tensor:
     scale = min(1.0, _LARGEST_KERNEL / (2 * math.floor(radius_px) + 3))
     size = [max(1, math.floor(scale * side)) for side in plane.shape[1:]]
     small = functional.interpolate(plane[None], size, mode="bilinear")
-    small = blur(small if plane.device.type == "mps" else small.to(torch.float64), [hard_disc(scale * radius_px)])
+    small = blur(small.double(), [hard_disc(scale * radius_px)])
     return functional.interpolate(small.float(), plane.shape[1:], mode="bilinear")[0]

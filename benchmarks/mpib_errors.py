@@ -82,7 +82,7 @@ def scores(sample: Sample, networks: Networks) -> Iterator[tuple[str, float, flo
                 kernels = [smooth_disc(lens.blur * abs(layer.disparity - lens.focus)) for layer in true]
             else:
                 kernels = plane_kernels(centres, PLANES, lens)
-            error = (quantise(composite(planes, kernels, lens.gamma, True, image.device)) - truth).square().mean(0)
+            error = (quantise(composite(planes, kernels, lens.gamma, True)) - truth).square().mean(0)
             yield part, float(-10 * error.mean().log10()), float(-10 * error[band].mean().log10())
 
 

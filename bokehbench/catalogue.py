@@ -138,6 +138,7 @@ ORACLE = Card(
     paper="Peng et al. 2022",
 )
 EVERY_ROW = (*BUILTINS, "oracle")
+DEPTH_MODEL = "Intel/dpt-large"  # the estimator of Peng et al. 2022
 
 
 def networks() -> dict[str, Network]:

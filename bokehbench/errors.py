@@ -15,7 +15,8 @@ class BokehError(ValueError):
 
 def nearest(word: str, valid: Iterable[str]) -> str:
     """Suggest the valid word that is closest to a wrong one."""
-    return f"did you mean '{difflib.get_close_matches(word, list(valid), n=1, cutoff=0)[0]}'?"
+    words = {one.casefold(): one for one in valid}
+    return f"did you mean '{words[difflib.get_close_matches(word.casefold(), words, n=1, cutoff=0)[0]]}'?"
 
 
 def some(names: Sequence[object], most: int = 5) -> str:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from bokehbench.base.simd import kernel
+from bokehbench.base.switches import exact_float32, plain_torch
 from bokehbench.errors import BokehError, describe, log
 from bokehbench.images import quantise
 
@@ -23,13 +24,14 @@ _WINDOW = np.exp(-(np.arange(-_BORDER, _BORDER + 1) ** 2) / (2 * 1.5**2))
 _WINDOW /= _WINDOW.sum()
 _C1, _C2 = 0.01**2, 0.03**2
 _LPIPS_LEAST_SIDE = 31
-_BACKBONE = "BOKEHBENCH_LPIPS_BACKBONE"
+BACKBONE = "BOKEHBENCH_LPIPS_BACKBONE"
 _BACKBONE_SUM = 59946.477  # of the magnitudes of the ImageNet weights that LPIPS was calibrated on
 
 
 def score(prediction: Tensor, truth: Tensor, band: Tensor, *, lpips: bool = True) -> dict[str, float | None]:
     """Score an image [3, H, W] against the truth; `band` is [H, W]. A metric that has no value is None."""
-    return Scorer(truth, band, lpips)(prediction)
+    with plain_torch():
+        return Scorer(truth, band, lpips)(prediction)
 
 
 class Scorer:
@@ -59,7 +61,8 @@ class Scorer:
 
     def _lpips(self, prediction: Tensor) -> float:
         layers = zip(_features(self.network, prediction), self.features, self.network.lins)
-        maps = [ours.sub_(theirs).square_() @ lin.model[-1].weight.flatten() for ours, theirs, lin in layers]
+        with exact_float32():
+            maps = [ours.sub_(theirs).square_() @ lin.model[-1].weight.flatten() for ours, theirs, lin in layers]
         return sum(_mean(distance) or 0.0 for distance in maps)
 
 
@@ -153,12 +156,16 @@ def _ssim_rows(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def perceptual_network(device: torch.device) -> Any:
     """The `lpips` package's AlexNet model, or None, with one line of warning, if it has no backbone."""
-    return _perceptual_network(os.environ.get(_BACKBONE, ""), str(device))
+    return _perceptual_network(os.environ.get(BACKBONE, ""), str(device))
 
 
 def has_local_backbone() -> bool:
     """Whether LPIPS can run without a download."""
-    return bool(os.environ.get(_BACKBONE)) or any(Path(torch.hub.get_dir()).glob("checkpoints/alexnet-owt-*.pth"))
+    return bool(os.environ.get(BACKBONE)) or bool(_downloaded())
+
+
+def _downloaded() -> list[Path]:
+    return list(Path(torch.hub.get_dir()).glob("checkpoints/alexnet-owt-*.pth"))
 
 
 @cache
@@ -168,8 +175,11 @@ def _perceptual_network(backbone: str, device: str) -> Any:
     with warnings.catch_warnings(action="ignore", category=UserWarning), torch.random.fork_rng(devices=[]):
         try:
             network = lpips.LPIPS(net="alex", version="0.1", pnet_rand=bool(backbone), verbose=False)
-        except OSError as error:
-            log.warning("LPIPS is left empty: AlexNet did not download (%s). Set %s.", describe(error), _BACKBONE)
+        except Exception as error:  # a download that is cut off fails in the HTTP client, the hash check or the loader
+            remedy = f"Delete {_downloaded()[0]} and rerun, or" if _downloaded() else "Rerun, or"
+            log.warning(
+                "LPIPS is left empty: AlexNet did not download (%s). %s set %s.", describe(error), remedy, BACKBONE
+            )
             return None
     if backbone:
         try:
@@ -178,7 +188,7 @@ def _perceptual_network(backbone: str, device: str) -> Any:
             names = network.net.state_dict()
             network.net.load_state_dict({name: state["features." + name.partition(".")[2]] for name in names})
         except Exception as error:  # each loader has error types of its own
-            raise BokehError(f"{_BACKBONE}={backbone}: not torchvision's AlexNet ({describe(error)}).") from error
+            raise BokehError(f"{BACKBONE}={backbone}: not torchvision's AlexNet ({describe(error)}).") from error
         if abs(sum(float(p.double().abs().sum()) for p in network.net.parameters()) / _BACKBONE_SUM - 1) > 1e-4:
             log.warning("%s holds other weights than torchvision's, so its LPIPS compares with nobody's", backbone)
     return network.to(device, memory_format=torch.channels_last).eval().requires_grad_(False)
@@ -188,6 +198,6 @@ def _perceptual_network(backbone: str, device: str) -> Any:
 def _features(network: Any, image: Tensor) -> list[Tensor]:
     """Unit-length feature vectors [h, w, C] of each of the five layers, as `lpips` defines them."""
     scaled = network.scaling_layer(2 * image[None] - 1).contiguous(memory_format=torch.channels_last)
-    with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+    with exact_float32():
         layers = [layer[0].permute(1, 2, 0) for layer in network.net(scaled)]
     return [layer.div_(torch.linalg.vector_norm(layer, dim=-1, keepdim=True) + 1e-10) for layer in layers]

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import os
-import sys
 import types
 from collections.abc import Sequence
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from dataclasses import dataclass, field
 from functools import reduce
-from importlib import import_module, metadata
+from importlib import metadata
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
 from bokehbench.base import files
+from bokehbench.base.user_code import from_source, import_users
 from bokehbench.catalogue import BUILTINS, Builtin, networks, shipped_weights
 from bokehbench.errors import BokehError, describe, nearest
 from bokehbench.lens import Lens
@@ -46,7 +45,8 @@ def get_method(name: str, *, weights: str | Path | Sequence[str | Path] = (), **
     paths = [Path(weights)] if isinstance(weights, str | Path) else [Path(path) for path in weights]
     text = ",".join([name, *(f"{key}={value}" for key, value in options.items())])
     check_weights_are_used(paths, [text])
-    return load(text, paths).method
+    with from_source(), chdir("."):
+        return load(text, paths).method
 
 
 def installed() -> dict[str, str]:
@@ -54,20 +54,24 @@ def installed() -> dict[str, str]:
     return {point.name: f"{point.module}:{point.attr}" for point in metadata.entry_points(group=ENTRY_POINTS)}
 
 
-def load(text: str, weights: Sequence[Path] = ()) -> Loaded:
-    """Of `weights`, a built-in method takes the files that hold one of its networks."""
+def code_target(text: str) -> str | None:
+    """Where a user's code is, as module:attr or file.py:attr; None for a built-in method."""
     name = text.partition(",")[0]
     if name in BUILTINS:
-        return _builtin(text, weights)
+        return None
     if name == "oracle":
         raise BokehError("oracle needs a scene's true layers, so only `bokehbench score` can run it.")
-    if ":" in text:
-        return _from_code(text)
-    if text in installed():
-        return _from_code(installed()[text], text)
+    if ":" in text or text in installed():
+        return text if ":" in text else installed()[text]
     if text.endswith(".py"):
         raise BokehError(f"{text}: name the function or class too, as in {text}:render.")
     raise BokehError(f"unknown method '{text}'; {nearest(name, [*BUILTINS, 'oracle', *installed()])}")
+
+
+def load(text: str, weights: Sequence[Path] = ()) -> Loaded:
+    """In this process. Of `weights`, a built-in method takes the files that hold one of its networks."""
+    target = code_target(text)
+    return _builtin(text, weights) if target is None else _from_code(target, "" if target == text else text)
 
 
 def network_in(path: Path) -> str:
@@ -83,6 +87,11 @@ def network_in(path: Path) -> str:
 def check_weights_are_used(weights: Sequence[Path], texts: Sequence[str]) -> None:
     names = {text.partition(",")[0] for text in texts} & BUILTINS.keys()
     free = {network.name for name in names for network in BUILTINS[name].networks}
+    if weights and not free:
+        raise BokehError(
+            "--weights is for the networks of built-in methods, and none is named here. "
+            "Let your own method load its file, and list it under `weights` in its card."
+        )
     for path in weights:
         network = network_in(path)
         if network not in free:
@@ -112,7 +121,7 @@ def _builtin(text: str, weights: Sequence[Path]) -> Loaded:
     if own:
         update |= {"description": f"{name}, re-implemented, with the user's own weights.", "training_data": ""}
     card = spec.card.model_copy(update=update)
-    return Loaded(",".join([name, *changes]), _Guarded(method), card, builtin=True, weights=paths)
+    return Loaded(",".join([name, *changes]), _Guarded(method, on_cpu=not paths), card, builtin=True, weights=paths)
 
 
 def _option(spec: Builtin, setting: str) -> tuple[str, Any]:
@@ -136,23 +145,31 @@ def _parameters(paths: dict[str, Path]) -> int:
 
 @dataclass(frozen=True)
 class _Guarded:
-    """What every built-in method shares: checked inputs, no gradients, and the input back when nothing is blurred."""
+    """What every built-in method shares: checked inputs, no gradients, and the input back when nothing is blurred.
+
+    A method without networks is made of CPU kernels, which beat their twins in torch on any device.
+    """
 
     method: Method
+    on_cpu: bool
 
     def prepare(self, image: Tensor, disparity: Tensor) -> Render:
         import torch
 
+        from bokehbench.base.switches import exact_float32
+
         check_inputs(image, disparity)
+        device, image = image.device, image.cpu() if self.on_cpu else image
         image = image.detach().float().clamp(0, 1).contiguous()
         disparity = disparity.detach().to(image).clamp(0, 1).contiguous()
         extremes = torch.stack(disparity.aminmax())
-        with torch.no_grad():
+        with torch.no_grad(), exact_float32():
             inner = self.method.prepare(image, disparity)
 
         @torch.no_grad()
         def render(lens: Lens) -> Tensor:
-            return inner(lens) if lens.radius_px(extremes).max() > 1e-4 else image.clone()
+            with exact_float32():
+                return (inner(lens) if lens.radius_px(extremes).max() > 1e-4 else image.clone()).to(device)
 
         return render
 
@@ -168,7 +185,7 @@ def _users_code(what: str) -> Iterator[None]:
 def _from_code(target: str, name: str = "") -> Loaded:
     where, _, attribute = target.rpartition(":")
     with _users_code(target):
-        module = _run_file(Path(where)) if where.endswith(".py") else _import(where)
+        module = import_users(where)
         found = reduce(getattr, attribute.split("."), module)
     return from_object(found, name or f"{Path(where).stem if where.endswith('.py') else where}:{attribute}", module)
 
@@ -186,22 +203,3 @@ def from_object(found: Any, name: str, module: types.ModuleType | None) -> Loade
     folder = Path(getattr(module, "__file__", None) or "here").absolute().parent
     method = found if hasattr(found, "prepare") else FunctionMethod(found)
     return Loaded(card.name or name, method, card, False, {path: folder / path for path in card.weights}, module)
-
-
-def _import(name: str) -> types.ModuleType:
-    if os.getcwd() not in sys.path:  # as `python -m` would have it
-        sys.path.insert(0, os.getcwd())
-    return import_module(name)
-
-
-def _run_file(path: Path) -> types.ModuleType:
-    """Run the file as it is now, never from cached bytecode, with its neighbours importable."""
-    path = path.resolve()
-    code = compile(path.read_bytes(), path, "exec", dont_inherit=True)
-    if str(path.parent) not in sys.path:
-        sys.path.insert(0, str(path.parent))
-    module = types.ModuleType(f"_bokehbench_method_{files.digest(str(path))}")
-    module.__file__ = str(path)
-    sys.modules[module.__name__] = module
-    exec(code, module.__dict__)
-    return module

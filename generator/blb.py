@@ -15,7 +15,7 @@ from bokehbench import images
 from bokehbench.base import files
 from bokehbench.base.parallel import Execution
 from bokehbench.base.records import Record, read_table
-from bokehbench.errors import BokehError, log
+from bokehbench.errors import BokehError, log, some
 from bokehbench.formats.shards import Manifest, Meta, Sample, pack
 from bokehbench.generator.writer import write_dataset
 from bokehbench.lens import Lens
@@ -24,6 +24,7 @@ from bokehbench.optics.band import boundary_band, step_edges
 IMPORTER_VERSION = 1
 _GAMMA = 2.2
 _SKY = 65504.0
+_LEVEL = 1 / 255
 _CREDIT = 'Peng, Cao, Luo, Lu, Xian and Zhang, "BokehMe", CVPR 2022; under the terms of its download'
 
 
@@ -76,7 +77,7 @@ class _Converter:
 
     def __call__(self, index: int) -> Sample:
         scene = self.scenes[index]
-        depth = images.decode(scene.folder / "depth.exr").samples[..., 0].astype(np.float64)
+        depth = images.decode(scene.folder / "depth.exr", "depth").samples[..., 0].astype(np.float64)
         if not (depth > 0).all():
             raise BokehError(f"{scene.folder / 'depth.exr'}: has depths of 0 or NaN; download the scene again.")
         inverse, focuses = (
@@ -94,16 +95,21 @@ class _Converter:
         def truths() -> Iterator[tuple[Tensor, Tensor]]:
             edges = step_edges(disparity)
             for path, lens in zip(scene.truths(), lenses):
-                yield _colour(path, depth.shape), boundary_band(edges, disparity, lens)
+                truth, radius_px = _colour(path, depth.shape), float(lens.radius_px(disparity).max())
+                if radius_px >= 1 and image.std() > _LEVEL and (truth - image).abs().max() <= _LEVEL:
+                    copies.append(path.name)
+                yield truth, boundary_band(edges, disparity, lens)
 
-        return pack(index, meta, _colour(scene.folder / "image.exr", depth.shape), disparity, [], truths())
+        image, copies = _colour(scene.folder / "image.exr", depth.shape), list[str]()
+        sample = pack(index, meta, image, disparity, [], truths())
+        if copies:
+            log.warning("%s: %s: the same as image.exr, though the lens blurs it", scene.folder, some(copies, 3))
+        return sample
 
 
 def import_blb(source: Path, out: Path, execution: Execution | None = None) -> Manifest:
     found = (
-        path.parent
-        for path in source.absolute().rglob("image.exr")
-        if not files.is_clutter(path.relative_to(source.absolute()))
+        [path.parent for path in files.walk(source.absolute()) if path.name == "image.exr"] if source.is_dir() else []
     )
     folders = sorted(found, key=lambda folder: (len(folder.name), folder.name, folder))
     if not folders:

@@ -49,7 +49,7 @@ def generate(
     backend: str = "auto",
 ) -> Manifest:
     """`source` is what the user typed for the recipe; the manifest repeats it in its repair command."""
-    execution = execution or Execution()
+    execution = (execution or Execution()).resolved()
     maker = scene_maker(recipe, execution.device, backend, premultiplied)
     words = ["bokehbench", "generate", source or recipe.name, "--out", "DIR"]
     for key in (*recipe.sources, "scenes", "size", "seed"):

@@ -5,9 +5,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from importlib.resources import files as package_files
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
+from bokehbench.base import files
 from bokehbench.errors import BokehError, log
 from bokehbench.formats.results import ABLATION, CLEAN, Run, RunRecord, find_runs
 
@@ -59,52 +61,81 @@ def board_key(record: RunRecord) -> BoardKey:
 
 def load_boards(roots: Sequence[Path], scenes: int | None = None, published: bool = True) -> list[Board]:
     """A board covers the most scenes that any of its methods was asked for, unless `scenes` says fewer."""
-    own = _by_board(run for root in roots for run in find_runs(root))
-    if not own:
+    found = [_Found(run, root.resolve()) for root in roots for run in find_runs(root)]
+    if not found:
         raise BokehError(f"{', '.join(map(str, roots))}: holds no results; `bokehbench score` makes them.")
-    shipped = _by_board(find_runs(published_folder())) if published else {}
+    shipped = _by_board(_Found(run, None) for run in find_runs(published_folder())) if published else {}
     boards = []
-    for key, runs in own.items():
-        entries = _entries(runs, shipped=False)
-        count = max(run.record.scenes for entry in entries for run in entry.runs)
-        count = min(count, scenes or count)
-        names = {entry.record.method for entry in entries}
-        joining = [run for run in shipped.get(key, []) if run.record.method not in names]
-        if joining and (fewest := min(run.record.scenes for run in joining)) < count:
-            log.warning(
-                "%s: shipped rows cover %d scenes; --scenes %d ranks yours among them",
-                runs[0].record.dataset,
-                fewest,
-                fewest,
-            )
-        entries = [replace(e, rows=e.rows[e.rows.scene < count]) for e in entries + _entries(joining, shipped=True)]
+    for key, own in _by_board(found).items():
+        entries = _entries(own + shipped.get(key, []))
+        count = max(run.record.scenes for entry in entries if not entry.shipped for run in entry.runs)
+        count, name = min(count, scenes or count), own[0].run.record.dataset
+        fewest = min((entry.record.scenes for entry in entries if entry.shipped), default=count)
+        if fewest < count:
+            log.warning("%s: shipped rows cover %d scenes; --scenes %d ranks yours among them", name, fewest, fewest)
+        entries = [replace(entry, rows=entry.rows[entry.rows.scene < count]) for entry in entries]
         boards.append(Board(entries[0].record.dataset, count, tuple(entries)))
     return _named(boards)
 
 
-def _by_board(runs: Iterable[Run]) -> dict[BoardKey, list[Run]]:
+class _Found(NamedTuple):
+    run: Run
+    root: Path | None  # of the results that hold it; None for a shipped row
+
+    def is_version_of(self, other: "_Found") -> bool:
+        """Of two runs of one name. Where nothing says that they are of one method, they are two."""
+        ours, theirs = self.run.record, other.run.record
+        if ours.is_same_method(theirs) or {ours.origin, theirs.origin} <= {"built-in", "reference"}:
+            return True
+        return self.root == other.root and ours.origin == theirs.origin and not ours.is_rival_of(theirs)
+
+
+def _by_board(found: Iterable[_Found]) -> dict[BoardKey, list[_Found]]:
     groups = defaultdict(list)
-    for run in runs:
-        groups[board_key(run.record)].append(run)
+    for one in found:
+        groups[board_key(one.run.record)].append(one)
     return groups
 
 
-def _entries(runs: list[Run], shipped: bool) -> list[Entry]:
-    """Each method's latest version. Older ones stay on disk."""
+def _entries(found: list[_Found]) -> list[Entry]:
+    """The user's entries, then the shipped ones of other methods."""
     entries = []
-    for method in sorted({run.record.method for run in runs}):
-        versions = sorted(
-            (run for run in runs if run.record.method == method),
-            key=lambda run: run.record.time,
-            reverse=True,
-        )
-        latest = tuple(run for run in versions if run.record.is_same_method(versions[0].record))
-        if len(latest) < len(versions):
-            log.info("%s on %s: showing the version scored last", method, versions[0].record.dataset)
-        rows = pd.concat([run.table() for run in latest]).sort_values("lpips", kind="stable")  # an empty one last
-        rows = rows.drop_duplicates(["scene", "lens"]).sort_values(["scene", "lens"], ignore_index=True)
-        entries.append(Entry(latest, rows, shipped))
-    return entries
+    for name in sorted({one.run.record.method for one in found}):
+        methods: list[list[_Found]] = []  # the versions of each method of this name, the user's latest first
+        named = (one for one in found if one.run.record.method == name)
+        for one in sorted(named, key=lambda one: (one.root is not None, one.run.record.time), reverse=True):
+            versions = next((versions for versions in methods if any(map(one.is_version_of, versions))), None)
+            if versions is None:
+                methods.append([one])
+            else:
+                versions.append(one)
+        labels = [name]
+        if len(methods) > 1:
+            labels = [f"{name} ({_tag(versions[0].run.record)})" for versions in methods]
+            places = (f"{label} is {versions[0].run.folder}" for label, versions in zip(labels, methods))
+            log.warning(
+                "%d methods have one name; score with --name to choose others: %s", len(labels), "; ".join(places)
+            )
+        entries += map(_latest, methods, labels)
+    return sorted(entries, key=lambda entry: entry.shipped)
+
+
+def _tag(record: RunRecord) -> str:
+    return files.digest(record.fingerprint, record.probe)[:6]
+
+
+def _latest(versions: list[_Found], label: str) -> Entry:
+    """Older versions stay on disk."""
+    newest, shipped = versions[0].run.record, versions[0].root is None
+    older = [one for one in versions if not one.run.record.is_same_method(newest)]
+    if any(one.root is None for one in older) and not shipped:
+        log.warning("%s on %s: your rows are not of the shipped version; score it again", label, newest.dataset)
+    elif older:
+        log.info("%s on %s: showing the version scored last; --name keeps both", label, newest.dataset)
+    runs = [one.run for one in versions if one not in older and (one.root is None) == shipped]
+    rows = pd.concat([run.table() for run in runs]).sort_values("lpips", kind="stable")  # an empty one last
+    rows = rows.drop_duplicates(["scene", "lens"]).sort_values(["scene", "lens"], ignore_index=True)
+    return Entry(tuple(Run(run.folder, run.record.model_copy(update={"method": label})) for run in runs), rows, shipped)
 
 
 def _named(boards: list[Board]) -> list[Board]:

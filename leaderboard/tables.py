@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from bokehbench.formats.results import METRICS, image_id
+from bokehbench.formats.results import METRICS, image_id, is_lossy
 from bokehbench.leaderboard import statistics
 from bokehbench.leaderboard.boards import Board, Entry
 from bokehbench.leaderboard.statistics import scene_means
@@ -75,7 +75,7 @@ def _row(board: Board, entry: Entry, status: str) -> dict[str, Any]:
         "prepare_seconds": float(rows.groupby("scene").prepare_seconds.first().mean()),
         "lens_seconds": float(rows.seconds.mean()),
         "hardware": "; ".join(sorted(set(rows.hardware))),
-        "lossy": bool(rows.file_format.isin(["JPEG", "HEIF", "AVIF"]).any()),
+        "lossy": bool(any(map(is_lossy, rows.file_format))),
         "origin": record.origin,
         "shipped": entry.shipped,
         "version": record.card.version,

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from bokehbench.base.markup import latex, markdown
-from bokehbench.formats.results import METRICS
+from bokehbench.formats.results import CLEAN, ESTIMATED, METRICS
 
 LABELS = {"psnr": "PSNR", "psnr_ob": "PSNR-ob", "ssim": "SSIM", "ssim_ob": "SSIM-ob", "lpips": "LPIPS"}
 RETRAINED_NOTE = "† Re-implemented and retrained at compact size: not the authors' model."
@@ -33,6 +33,13 @@ def rank_text(row: Any) -> str:
     if row["status"] == "incomplete":
         return f"incomplete: {row['samples']} of {row['images']}"
     return "reference" if row["status"] == "reference" else f"{row['rank']}{'=' * bool(row['tied'])}"
+
+
+def track_title(track: str) -> str:
+    kind, _, model = track.partition(":")
+    if kind == ESTIMATED:
+        return f"Disparity estimated by {model}"
+    return "Leaderboard" if track == CLEAN else f"Corrupted disparity, {track}"
 
 
 def is_retrained(row: Any) -> bool:

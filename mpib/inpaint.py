@@ -66,7 +66,8 @@ def _at_size(network: Callable[[Tensor, Tensor], Tensor], short_side: int, squar
         scale = min(1.0, short_side / min(height, width))
         size = (short_side, short_side) if square else (round(height * scale), round(width * scale))
         start = classical(image, hole)  # so that shrinking mixes no foreground into the known pixels
-        mask = (functional.adaptive_avg_pool2d(hole.float()[None, None], size) > 0.5).float()
+        share = functional.adaptive_avg_pool2d(hole.cpu().float()[None, None], size)  # MPS pools only by whole factors
+        mask = (share > 0.5).float().to(image.device)
         small = resize(start[None], size)
         output = network(pad_to_multiple(small, 8), pad_to_multiple(mask, 8))[..., : size[0], : size[1]]
         if not -0.1 <= float(output.min()) <= float(output.max()) <= 1.1:

@@ -67,6 +67,9 @@ class InpainterTask(Task):
         "hides a layer: no adversarial or perceptual loss."
     )
 
+    def needs_layers(self) -> bool:
+        return True
+
     def build(self) -> nn.Module:
         return lama.build(self.preset)
 

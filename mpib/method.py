@@ -6,6 +6,7 @@ from pathlib import Path
 
 from torch import Tensor
 
+from bokehbench.base.progress import inner_progress
 from bokehbench.errors import BokehError
 from bokehbench.lens import Lens
 from bokehbench.method import Render
@@ -62,7 +63,7 @@ class Mpib:
             # The planes depend on the lens alone, never on which lenses came before it.
             centres, planes = represent(math.ceil(math.log2(max(1.0, lens.blur / stated))))
             kernels = plane_kernels(centres, self.planes, lens)
-            return composite(planes, kernels, lens.gamma, self.normalise, image.device)
+            return composite(planes, kernels, lens.gamma, self.normalise)
 
         represent(0)
         return render
@@ -73,7 +74,8 @@ class Mpib:
         every_plane = self.networks is not None and not self.networks.mpi_net.corrects
         evidence = Evidence.gather(image, disparity, surfaces, backgrounds, blur, self.planes, every_plane)
         maps = self.networks.maps(evidence) if self.networks else analytic_maps(evidence)
-        return [evidence.centre(n) for n in range(len(evidence.layering.used))], build_planes(evidence, maps)
+        count = len(evidence.layering.used)
+        return [evidence.centre(n) for n in range(count)], build_planes(evidence, inner_progress(maps, count, "planes"))
 
 
 def _load(weights: dict[str, Path]) -> Networks:

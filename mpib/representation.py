@@ -74,7 +74,7 @@ class Networks:
             yield alpha[0, 0, :height, :width], weight[0, 0, :height, :width]
 
 
-def build_planes(evidence: Evidence, maps: Maps) -> Planes:
+def build_planes(evidence: Evidence, maps: Iterable[tuple[Tensor, Tensor]]) -> Planes:
     """Colour each plane by Eq. 6, keeping only the pixels that have some alpha."""
     image = rgba_rows(evidence.guide[:3])
     backgrounds = {id(background): rgba_rows(background) for background in evidence.backgrounds.images}

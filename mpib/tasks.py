@@ -80,7 +80,12 @@ def _mean(pairs: Iterator[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
     return loss.mean(), error.detach().clamp(min=1e-10).log().mean().exp()
 
 
-class MpiNetTask(Task):
+class _PlanesTask(Task):
+    def needs_layers(self) -> bool:
+        return self.preset == "paper"
+
+
+class MpiNetTask(_PlanesTask):
     schedules: ClassVar = {
         "paper": _PAPER,
         "compact": Schedule("train-compact", steps=2200, batch=3, rate=1e-3, muon=True, weight_decay=0.02),
@@ -117,7 +122,7 @@ class MpiNetTask(Task):
         return _mean(one(*pair) for pair in enumerate(examples))
 
 
-class AupNetTask(Task):
+class AupNetTask(_PlanesTask):
     """MPI-Net, frozen, works at half size. AUP-Net doubles a window of its alphas around an occlusion edge."""
 
     schedules: ClassVar = {

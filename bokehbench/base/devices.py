@@ -1,27 +1,75 @@
-"""Choosing a torch device, and sharing CPU work between threads."""
+"""Choosing a torch device, timing and seeding it, and sharing CPU work between threads."""
 
 import platform
 import re
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
 
 import torch
 
-from bokehbench.errors import BokehError, describe
+from bokehbench.errors import BokehError, describe, log
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+CPU = torch.device("cpu")
 
 
 def pick_device(name: str | torch.device = "auto") -> torch.device:
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+    """`auto` is a GPU if there is one that works. torch's wheels lack kernels for some cards that they detect."""
+    if name != "auto":
+        return _tried(name)
     try:
-        return torch.empty(1, device=name).device
+        return _tried("cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu")
+    except BokehError as error:
+        log.warning("the GPU is not usable (%s), so the CPU is used", describe(error.__cause__ or error))
+        return CPU
+
+
+def _tried(name: str | torch.device) -> torch.device:
+    try:
+        ones = torch.ones(1, 1, 3, 3, device=name)
+        float(torch.nn.functional.conv2d(ones + ones, ones))
     except (RuntimeError, AssertionError, ImportError) as error:
         raise BokehError(f"device '{name}' is not usable ({describe(error)}); try --device cpu.") from error
+    return ones.device
+
+
+def _is_running(device: torch.device) -> bool:
+    """Whether it is a GPU whose driver is loaded."""
+    return (
+        torch.cuda.is_initialized() if device.type == "cuda" else device.type == "mps" and torch.backends.mps.is_built()
+    )
+
+
+def timed(work: Callable[[], Result], device: torch.device) -> tuple[Result, float]:
+    """The result, and the seconds until the device had finished it."""
+
+    def clock() -> float:
+        with suppress(RuntimeError):  # a kernel's fault is raised again when its result is fetched
+            if device.type == "cuda":
+                torch.cuda.synchronize(device)
+            elif device.type == "mps":
+                torch.mps.synchronize()
+        return time.perf_counter()
+
+    start = clock()
+    return work(), round(clock() - start, 4)
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed torch's generators, and afterwards put back those of the CPU and of this device."""
+    devices, kind = ([device], device.type) if _is_running(device) else ([], "cuda")
+    with torch.random.fork_rng(devices, device_type=kind):
+        if device.type == "cpu":
+            torch.default_generator.manual_seed(seed)
+        else:
+            torch.manual_seed(seed)
+        yield
 
 
 def _processor(cpuinfo: str) -> str:

@@ -5,23 +5,24 @@ Tasks write their own results atomically, so running one twice after a worker di
 
 import multiprocessing
 import os
+import pickle
 import re
 import signal
 import sys
 import threading
-import time
+import types
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import closing
-from dataclasses import dataclass
-from datetime import timedelta
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+import cloudpickle
 import torch
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 
+from bokehbench.base.devices import pick_device
+from bokehbench.base.progress import progress
 from bokehbench.errors import BokehError, describe, import_extra, log
 
 Item = TypeVar("Item")
@@ -48,34 +49,50 @@ class Execution:
         part, parts = map(int, self.part.split("/"))
         return index % parts == part
 
+    def resolved(self) -> "Execution":
+        """With `auto` decided once, here; but a cluster's workers each decide for themselves."""
+        return self if self.scheduler else replace(self, device=str(pick_device(self.device)))
+
+    def is_shared(self, tasks: int) -> bool:
+        """Whether this many tasks would run in other processes."""
+        return bool(self.scheduler) or min(self.workers, tasks) > 1
+
     def run(self, task: Callable[[Item], Any], items: Sequence[Item], label: str) -> Iterator[Any]:
         """Yield each task's result as it finishes, showing progress and time left on stderr."""
         if not items:
             return
-        if self.scheduler:
-            results = _on_dask(task, items, self.scheduler)
-        elif min(self.workers, len(items)) > 1:
-            results = _in_pool(task, items, min(self.workers, len(items)))
-        else:
+        if not self.is_shared(len(items)):
             results = (task(item) for item in items)
+        elif self.scheduler:
+            results = _on_dask(_Packed(task), items, self.scheduler)
+        else:
+            results = _in_pool(_Packed(task), items, min(self.workers, len(items)))
         with closing(results):  # type: ignore[type-var]
             yield from progress(results, len(items), label)
 
 
-def progress(items: Iterator[Item], total: int, label: str) -> Iterator[Item]:
-    """A bar on a terminal; in a log file, a line now and then."""
-    if sys.stderr.isatty():
-        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-        with Progress(*columns, console=Console(stderr=True), speed_estimate_period=3600) as bar:
-            yield from bar.track(items, total=total, description=label)
-        return
-    start = shown = time.monotonic()
-    for done, item in enumerate(items, 1):
-        if time.monotonic() - shown > 10 or done == total:
-            shown = time.monotonic()
-            left = timedelta(seconds=round((shown - start) / done * (total - done)))
-            log.info("%s: %d/%d, %s left", label, done, total, left)
-        yield item
+class _Packed:
+    """A task that takes along whatever it uses of a script or a notebook, so that workers need not import those."""
+
+    def __init__(self, task: Callable[[Any], Any]) -> None:
+        self.data = cloudpickle.dumps(task)
+
+    def __call__(self, item: Any) -> Any:
+        try:
+            task = pickle.loads(self.data)
+        except Exception as error:  # unpickling runs a method's own code
+            raise BokehError(f"a worker cannot load its task ({describe(error)}); use one worker.") from error
+        return task(item)
+
+
+@contextmanager
+def _main_hidden() -> Iterator[None]:
+    """A spawned process would run the caller's script again."""
+    main, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
 
 
 def _start_worker(threads: int) -> None:
@@ -97,7 +114,8 @@ def _in_pool(task: Callable[[Item], Any], items: Sequence[Item], workers: int) -
         others = set(multiprocessing.active_children())
         pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker, (threads,))
         try:
-            futures = {pool.submit(task, item): index for index, item in left.items()}
+            with _main_hidden():
+                futures = {pool.submit(task, item): index for index, item in left.items()}
             for future in as_completed(futures):
                 result = future.result()
                 del left[futures.pop(future)]

@@ -19,9 +19,20 @@ Vec = Any  # a Vector, inside compiled code
 TILE_WIDTH, TILE_HEIGHT = 16, 8
 _INT = ir.IntType(32)
 
-kernel = njit(cache=True, nogil=True, error_model="numpy")
+
+def _compiler(**options: Any) -> Callable[[Any], Any]:
+    def compile_later(function: Any) -> Any:
+        try:
+            return njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+        except RuntimeError:  # Numba found nowhere to write its cache, so each process compiles for itself
+            return njit(nogil=True, error_model="numpy", **options)(function)
+
+    return compile_later
+
+
+kernel = _compiler()
 # For hot loops that allocate nothing: it drops the atomic reference counting around inlined calls.
-bare_kernel = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+bare_kernel = _compiler(_nrt=False)
 inlined = njit(inline="always", error_model="numpy")
 
 

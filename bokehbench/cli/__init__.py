@@ -13,6 +13,7 @@ from bokehbench.cli import (
     ablate,
     assets,
     demo,
+    doctor,
     export,
     generate,
     imports,
@@ -71,7 +72,7 @@ def main() -> None:
 
 
 _IN_ORDER_OF_USE = (
-    (demo, assets, generate, imports, verify),
+    (demo, doctor, assets, generate, imports, verify),
     (methods, score, export, leaderboard, pack, validate),
     (render, train, ablate, study),
 )

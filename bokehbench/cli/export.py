@@ -1,4 +1,5 @@
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -10,10 +11,13 @@ from bokehbench.cli import options
 @options.out("An empty folder.")
 @click.option("--with-truth", is_flag=True, help="Add the targets and their boundary bands.")
 @options.scenes
-def command(dataset: Path, out: Path, with_truth: bool, scenes: int | None) -> None:
+@options.track
+@options.device
+def command(dataset: Path, out: Path, with_truth: bool, scenes: int | None, device: str, **track: Any) -> None:
     """Write the inputs of DATASET as plain files, for a method that runs elsewhere."""
     from bokehbench.formats.shards import Dataset
     from bokehbench.harness.export import export
+    from bokehbench.harness.tracks import choose_track
 
-    count = export(Dataset(dataset), out, scenes, with_truth)
+    count = export(Dataset(dataset), out, scenes, with_truth, choose_track(**track), device)
     click.echo(f"{out / 'lenses.csv'} lists {count} pictures to render; {out / 'README.md'} says how.")

@@ -33,7 +33,7 @@ def command(
 ) -> None:
     """Trace RECIPE into shards.
 
-    RECIPE is test-constant, test-varying, test-solid, train, mini, another built-in one (docs/datasets.md), or a TOML file.
+    RECIPE is test-constant, test-varying, test-solid, another built-in one (docs/datasets.md), or a TOML file.
     """
     from bokehbench.base.parallel import Execution
     from bokehbench.generator.generate import generate

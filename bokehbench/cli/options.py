@@ -6,10 +6,13 @@ from typing import Any
 
 import click
 
+from bokehbench.catalogue import DEPTH_MODEL
+
 PATH = click.Path(path_type=Path)
 COUNT = click.IntRange(min=1)
 
 device = click.option("--device", default="auto", show_default=True, help="cpu, cuda, cuda:1, mps...")
+depth_model = click.option("--depth-model", default=DEPTH_MODEL, show_default=True, help="DPT's hub name or folder.")
 scenes = click.option("--scenes", type=COUNT, metavar="N", help="Only the first N scenes.")
 lpips = click.option("--lpips/--no-lpips", default=True, help="Whether to compute LPIPS, the slowest metric.")
 weights = click.option(
@@ -28,6 +31,24 @@ def execution(command: Any) -> Any:
         click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),
         click.option("--workers", type=COUNT, default=1, metavar="N", help="Local processes. They share the cores."),
         device,
+    ):
+        command = option(command)
+    return command
+
+
+def track(command: Any) -> Any:
+    """The arguments of `tracks.choose_track`."""
+    for option in (
+        depth_model,
+        click.option(
+            "--disparity",
+            type=click.Choice(["true", "estimated"]),
+            default="true",
+            help="estimated: a depth model's map, fitted to the true one. Ranked apart.",
+        ),
+        click.option(
+            "--corrupt", metavar="KIND:LEVEL", help="Imperfect disparity: noise, blur, dilate or erode. Ranked apart."
+        ),
     ):
         command = option(command)
     return command

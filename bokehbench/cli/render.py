@@ -31,14 +31,15 @@ def _points(context: click.Context, parameter: click.Parameter, texts: tuple[str
 @click.option("--sweep", type=click.IntRange(2, 200), metavar="FRAMES", help="Animate the focus: .gif, .webp or .png.")
 @options.out("The picture. With several lenses, each name gains its blur and focus.")
 @click.option("--normalize", is_flag=True, help="Stretch DISPARITY to 0..1.")
-@click.option("--depth", is_flag=True, help="DISPARITY holds distances: invert it, then stretch it.")
-@click.option("--depth-model", default="Intel/dpt-large", show_default=True, help="DPT's hub name or folder.")
+@click.option("--depth", is_flag=True, help="DISPARITY holds distances: take 1 / distance, then stretch it.")
+@click.option("--invert", is_flag=True, help="DISPARITY holds relative depth, near at 0: take 1 - value.")
+@options.depth_model
 @options.weights
 @options.device
 def command(method: str, out: Path, weights: tuple[Path, ...], device: str, **settings: Any) -> None:
     """Render shallow depth of field for IMAGE. Without DISPARITY, DPT predicts it."""
     from bokehbench.photos.render import Photo, Shots, render_photo
 
-    photo = Photo(*(settings.pop(key) for key in ("image", "disparity", "normalize", "depth", "depth_model")))
+    photo = Photo(*(settings.pop(key) for key in ("image", "disparity", "normalize", "depth", "invert", "depth_model")))
     for path in render_photo(photo, Shots(**settings), method, out, weights, device):
         click.echo(path)

@@ -27,9 +27,7 @@ class _Score(click.Command):
 @click.option("--card", type=options.PATH, help="A TOML file that describes the method.")
 @options.weights
 @options.scenes
-@click.option(
-    "--corrupt", metavar="KIND:LEVEL", help="Imperfect disparity: noise, blur, dilate or erode. Ranked apart."
-)
+@options.track
 @options.lpips
 @click.option("--all-pictures", is_flag=True, help="Keep every rendered picture, not only a few for the site.")
 @options.execution
@@ -48,11 +46,14 @@ def command(
     from bokehbench.formats.shards import Dataset
     from bokehbench.harness.predictions import Predictions
     from bokehbench.harness.scoring import Options, method_entries, score
+    from bokehbench.harness.tracks import choose_track
 
     execution = Execution(*(settings.pop(key) for key in ("device", "workers", "scheduler", "part")))
-    opened, entries = Dataset(dataset), method_entries(methods, weights)
+    track = choose_track(*(settings.pop(key) for key in ("corrupt", "disparity", "depth_model")))
+    opened = Dataset(dataset)
+    entries = method_entries(methods, opened, weights)
     if predictions:
         entries.append(Predictions.find(predictions, opened))
-    runs = score(opened, entries, out, Options(execution=execution, **settings))
+    runs = score(opened, entries, out, Options(track=track, execution=execution, **settings))
     click.echo(f"Scored {', '.join(run.record.method for run in runs)}.")
     click.echo(f"For the table: bokehbench leaderboard {shlex.quote(str(out))} --out site")

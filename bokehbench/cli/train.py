@@ -27,7 +27,13 @@ from bokehbench.cli import options
 )
 @click.option("--seed", type=click.IntRange(min=0), default=0, metavar="S")
 @click.option("--precision", type=click.Choice(["auto", "bfloat16", "float32"]), default="auto")
-@click.option("--workers", type=click.IntRange(min=0), default=0, metavar="N", help="Processes that make batches.")
+@click.option(
+    "--workers",
+    type=click.IntRange(min=0),
+    default=0,
+    metavar="N",
+    help="Processes that make batches. Default: none on a CPU, several on a GPU.",
+)
 @click.option("--validation-batches", type=options.COUNT, default=24, metavar="N", show_default=True)
 @click.option("--weights", type=options.PATH, help="For aup-net: the mpi-net to build on, instead of the shipped one.")
 @click.option("--start-from", type=options.PATH, help="Weights of NETWORK to train further, on a new schedule.")
@@ -39,6 +45,8 @@ def command(network: str, out: Path | None, **settings: Any) -> None:
     """
     from bokehbench.training.loop import Run, train
 
+    if click.get_current_context().get_parameter_source("workers") is click.core.ParameterSource.DEFAULT:
+        del settings["workers"]
     out = out or Path("runs", network)
     header = train(Run(network, out, **settings))
     click.echo(f"{out / network}.safetensors: {header.steps} steps")

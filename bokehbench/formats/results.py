@@ -4,7 +4,7 @@ They have two forms, and every reader takes both. In the working form, a folder 
 can write at once. The packed form is one text file.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
@@ -12,20 +12,21 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import pandas as pd
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt, model_serializer
 
 from bokehbench.base import files
 from bokehbench.base.records import Record, parse_table, read_text
 from bokehbench.errors import BokehError
 from bokehbench.method import Card
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # of a record. Version 1 lacks `source` and `probe_spread`; scenes are at version 1
 PROTOCOL = 1
 METRICS = ("psnr", "psnr_ob", "ssim", "ssim_ob", "lpips")
 RECORD, PACKED = "record.json", ".rows.jsonl"
-CLEAN, ABLATION = "clean", "ablation"
+CLEAN, ABLATION, ESTIMATED = "clean", "ablation", "estimated"
 
 _PROBE_TOLERANCE = 2e-5
+_ALWAYS_LOSSY, _LOSSY = ("JPEG", "HEIF", "AVIF", "GIF"), ", lossy"
 
 Origin = Literal["built-in", "reference", "code", "predictions"]
 Decibels = Annotated[float, Field(ge=0, le=100)]
@@ -39,7 +40,7 @@ class RunRecord(Record):
     dataset_id: Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
     scenes: PositiveInt  # that were asked for
     lenses: PositiveInt
-    track: str  # CLEAN, ABLATION, or a corruption such as "noise:0.02"
+    track: str  # CLEAN, ABLATION, a corruption such as "noise:0.02", or "estimated:<model>"
     method: Annotated[str, Field(min_length=1)]
     origin: Origin
     card: Card
@@ -48,12 +49,27 @@ class RunRecord(Record):
     probe: tuple[float, ...]  # a summary of the method's output on a tiny scene
     release: str
     time: str  # when it was last asked for, UTC
+    source: str = ""  # a hash of where a user's code or pictures were: it tells a new version from another method
+    probe_spread: NonNegativeFloat = 0.0  # how far chance may move the probe
+
+    @model_serializer(mode="wrap")
+    def _in_oldest_version(self, fields: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
+        values = fields(self)
+        if self.source or self.probe_spread:
+            return values | {"format_version": FORMAT_VERSION}
+        return {key: values[key] for key in values if key not in ("source", "probe_spread")} | {"format_version": 1}
 
     def is_same_method(self, other: "RunRecord") -> bool:
-        """Probes may differ by the rounding of another machine."""
+        """Probes may differ by the rounding of another machine, and by chance if the method draws random numbers."""
         if (self.fingerprint, len(self.probe)) != (other.fingerprint, len(other.probe)):
             return False
-        return all(abs(ours - theirs) <= _PROBE_TOLERANCE for ours, theirs in zip(self.probe, other.probe))
+        tolerance = _PROBE_TOLERANCE + max(self.probe_spread, other.probe_spread)
+        return all(abs(ours - theirs) <= tolerance for ours, theirs in zip(self.probe, other.probe))
+
+    def is_rival_of(self, other: "RunRecord") -> bool:
+        """Whether it is known to be another method of the same name, and not another version of one."""
+        from_elsewhere = bool(self.source and other.source) and self.source != other.source
+        return self.method == other.method and from_elsewhere and not self.is_same_method(other)
 
 
 class Row(Record):
@@ -71,12 +87,20 @@ class Row(Record):
 
 
 class SceneRows(Record):
-    format_version: int = FORMAT_VERSION
+    format_version: int = 1
     scene: NonNegativeInt
     hardware: str
     time: str
     prepare_seconds: NonNegativeFloat | None
     rows: tuple[Row, ...]
+
+
+def stored_format(name: str, lossy: bool) -> str:
+    return name + _LOSSY if lossy and name not in _ALWAYS_LOSSY else name
+
+
+def is_lossy(file_format: str) -> bool:
+    return file_format in _ALWAYS_LOSSY or file_format.endswith(_LOSSY)
 
 
 def image_id(scene: int, lens: int) -> str:

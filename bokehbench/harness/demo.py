@@ -1,7 +1,8 @@
-"""The main job on a handful of small scenes, with no download."""
+"""The main job on a handful of small scenes of each kind, with no download."""
 
 from pathlib import Path
 
+from bokehbench.base.parallel import Execution
 from bokehbench.errors import log
 from bokehbench.formats.shards import Dataset
 from bokehbench.generator.generate import generate
@@ -10,13 +11,18 @@ from bokehbench.harness.scoring import Options, method_entries, score
 from bokehbench.leaderboard.publish import publish
 from bokehbench.metrics import has_local_backbone
 
+_FOLDERS = {"mini": "data", "mini-solid": "data-solid"}
 
-def demo(out: Path) -> str:
+
+def demo(out: Path, device: str = "auto") -> str:
     """Generate, score and publish into `out`; return the table."""
-    log.info("tracing scenes (a first run also compiles the kernels)")
-    generate(RECIPES["mini"], out / "data")
-    if not has_local_backbone():
+    options = Options(lpips=has_local_backbone(), execution=Execution(device).resolved())
+    if not options.lpips:
         log.warning("LPIPS is skipped: it would download AlexNet. Set BOKEHBENCH_LPIPS_BACKBONE to a local copy.")
-    log.info("scoring every method")
-    score(Dataset(out / "data"), method_entries(["all"]), out / "results", Options(lpips=has_local_backbone()))
+    for recipe, folder in _FOLDERS.items():
+        log.info("tracing %s (a first run also compiles the kernels)", recipe)
+        generate(RECIPES[recipe], out / folder, options.execution)
+        log.info("scoring every method")
+        dataset = Dataset(out / folder)
+        score(dataset, method_entries(["all"], dataset), out / "results", options)
     return publish([out / "results"], out / "site")

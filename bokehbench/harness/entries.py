@@ -1,27 +1,35 @@
 """What can be scored: a method, the oracle, or a set of predictions. Entries travel to workers by pickle."""
 
-import inspect
-import os
+import threading
 import uuid
-from collections.abc import Callable
-from contextlib import chdir, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from bokehbench import registry
 from bokehbench.base import files
 from bokehbench.base.records import read_table
-from bokehbench.errors import BokehError, describe
+from bokehbench.errors import BokehError, log, some
 from bokehbench.formats.results import Origin
 from bokehbench.formats.shards import Dataset, Sample
 from bokehbench.harness import fingerprint
-from bokehbench.method import Card, checked_output
+from bokehbench.isolation import Runner, Surroundings, open_method
+from bokehbench.method import Card
 
-Predict = Callable[[int], tuple[Tensor, str]]  # a lens's number to the picture, and its file's format if it has one
+
+class Picture(NamedTuple):
+    image: Tensor
+    seconds: float | None = None
+    file_format: str = ""
+
+
+class Prepared(NamedTuple):
+    predict: Callable[[int], Picture]  # of a lens's number
+    seconds: float | None = None
 
 
 @dataclass(frozen=True)
@@ -31,7 +39,8 @@ class Description:
     card: Card
     content: object  # JSON values that change whenever the entry does
     weights: dict[str, Path] = field(default_factory=dict)
-    probe: tuple[float, ...] = ()
+    probe: fingerprint.Probe = field(default_factory=fingerprint.Probe)
+    source: str = ""  # a hash of where a user's code or pictures are
 
     def with_card(self, path: Path) -> "Description":
         card = Card.parse(read_table(path, "TOML"), path)
@@ -48,69 +57,93 @@ class Description:
 class Entry(Protocol):
     timed: ClassVar[bool]
 
+    def start(self, device: torch.device) -> None:
+        """Begin to load, without waiting."""
+
     def describe(self, dataset: Dataset, device: torch.device) -> Description:
         """Also the quick check before a long run."""
 
-    def warm_up(self, device: torch.device) -> None:
-        """Load whatever should not count as time spent on a scene."""
-
-    def open(self, sample: Sample, disparity: Tensor) -> Predict:
-        """`disparity` is on the device to use, and may be corrupted."""
+    def open(self, sample: Sample, disparity: Tensor, device: torch.device) -> AbstractContextManager[Prepared]:
+        """`disparity` is the track's. Loading and compiling are done first, and do not count as time."""
 
 
-_LOADED: dict[str, registry.Loaded] = {}  # in this process, by token
+class _Runners(threading.local):
+    """The methods that this thread has loaded, by their entries' tokens."""
+
+    def __init__(self) -> None:
+        self.open: dict[str, Runner] = {}
+        self.warm: set[str] = set()
 
 
-@dataclass(frozen=True)
+_RUNNERS = _Runners()
+
+
+def close_methods(but: Sequence[Entry] = ()) -> None:
+    for token in _RUNNERS.open.keys() - {entry.token for entry in but if isinstance(entry, MethodEntry)}:
+        _RUNNERS.open.pop(token).close()
+        _RUNNERS.warm.discard(token)
+
+
+@dataclass
 class MethodEntry:
     source: Any  # the text that names it, or the object itself
     weights: tuple[Path, ...] = ()
-    folder: str = field(default_factory=os.getcwd)
+    surroundings: Surroundings = field(default_factory=Surroundings)
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
+    hashes: dict[Path, str] = field(default_factory=dict)  # of its files, when it was described
     timed: ClassVar[bool] = True
 
-    def _loaded(self) -> registry.Loaded:
-        if self.token not in _LOADED:
-            if isinstance(self.source, str):
-                with chdir(self.folder):  # a Dask worker starts elsewhere
-                    _LOADED[self.token] = registry.load(self.source, self.weights)
-            else:
-                name = getattr(self.source, "__name__", type(self.source).__name__)
-                _LOADED[self.token] = registry.from_object(self.source, name, inspect.getmodule(self.source))
-        return _LOADED[self.token]
+    def start(self, device: torch.device) -> None:
+        if self.token not in _RUNNERS.open:
+            _RUNNERS.open[self.token] = open_method(self.source, self.weights, device, self.surroundings)
 
     def describe(self, dataset: Dataset, device: torch.device) -> Description:
-        loaded = self._loaded()
-        content = [loaded.name if loaded.builtin else self.source, fingerprint.source_hashes(loaded.module)]
-        if not isinstance(self.source, str):
-            content[0] = fingerprint.state_hash(self.source)
+        self.start(device)
+        runner, is_live = _RUNNERS.open[self.token], not isinstance(self.source, str)
+        state = fingerprint.state_hash(self.source) if is_live else None
+        probe = self._probe(runner, runner.facts().name, dataset)
+        _RUNNERS.warm.add(self.token)
+        facts = runner.facts()
+        if facts.builtin:
+            origin: Origin = "reference" if facts.name == "identity" else "built-in"
+            return Description(facts.name, origin, facts.card, [facts.name, []], facts.weights, probe)
+        if facts.in_training:
+            log.warning("%s: runs %s in training mode; call eval() on its network", facts.name, some(facts.in_training))
+        self.hashes = fingerprint.source_hashes(facts.module, facts.file) | facts.ran
+        content = [state or self.source, sorted(self.hashes.values())]
+        if is_live and (stale := fingerprint.stale_code(self.hashes)):
+            log.warning("%s differs from what this process imported, which is what runs; reload it", some(list(stale)))
+            content.append(sorted(stale.values()))
+        attribute = getattr(self.source, "__qualname__", facts.name) if is_live else self.source.rpartition(":")[2]
+        source = files.digest(str(facts.file), attribute)
+        return Description(facts.name, "code", facts.card, content, facts.weights, probe, source)
+
+    @staticmethod
+    def _probe(runner: Runner, name: str, dataset: Dataset) -> fingerprint.Probe:
         try:
-            probe = self._probe(device)
-        except (Exception, SystemExit) as error:
+            return fingerprint.probe(runner, *fingerprint.tiny_scene())
+        except BokehError as error:
             first = dataset[0]
-            try:  # some networks take only the size that they were made for
-                probe = fingerprint.probe(
-                    loaded.method, first.image.to(device), first.disparity.to(device), [first.lenses[0]]
-                )
-            except (Exception, SystemExit):
-                raise BokehError(f"{loaded.name}, tried on a tiny scene: {describe(error)}") from error
-        origin: Origin = "code" if not loaded.builtin else "reference" if loaded.name == "identity" else "built-in"
-        return Description(loaded.name, origin, loaded.card, content, loaded.weights, probe)
+            with suppress(BokehError):  # some networks take only the size that they were made for
+                return fingerprint.probe(runner, first.image, first.disparity, [first.lenses[0]])
+            raise BokehError(f"{name}, tried on a tiny scene: {error}") from error
 
-    def _probe(self, device: torch.device) -> tuple[float, ...]:
-        image, disparity, lenses = fingerprint.tiny_scene()
-        return fingerprint.probe(self._loaded().method, image.to(device), disparity.to(device), lenses)
+    def _warm_up(self, runner: Runner) -> None:
+        """In a worker, which loads the method for itself."""
+        with suppress(BokehError):  # `describe` has judged it already
+            runner.trial(*fingerprint.tiny_scene(), 0)
+        if edited := [path for path, known in self.hashes.items() if not path.is_file() or files.sha256(path) != known]:
+            raise BokehError(f"{edited[0]} was edited while this command ran; run it again.")
+        _RUNNERS.warm.add(self.token)
 
-    def warm_up(self, device: torch.device) -> None:
-        if self.token not in _LOADED:
-            self._loaded()
-            with suppress(Exception, SystemExit):  # `describe` has judged it already
-                self._probe(device)
-
-    def open(self, sample: Sample, disparity: Tensor) -> Predict:
-        render = self._loaded().method.prepare(sample.image.to(disparity.device, copy=True), disparity.clone())
-        return lambda lens: (checked_output(render(sample.lenses[lens]), sample.image.shape), "")
-
-
-def forget_methods() -> None:
-    _LOADED.clear()
+    @contextmanager
+    def open(self, sample: Sample, disparity: Tensor, device: torch.device) -> Iterator[Prepared]:
+        self.start(device)
+        runner = _RUNNERS.open[self.token]
+        if self.token not in _RUNNERS.warm:
+            self._warm_up(runner)
+        try:
+            seconds = runner.prepare(sample.image, disparity)
+            yield Prepared(lambda lens: Picture(*runner.render(sample.lenses[lens])), seconds)
+        finally:
+            runner.release()

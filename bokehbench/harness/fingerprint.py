@@ -3,40 +3,41 @@
 import ast
 import hashlib
 import inspect
+import io
 import pickle
-import random
+import sys
 import types
 import uuid
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from bokehbench.base import files
+from bokehbench.isolation import Runner
 from bokehbench.lens import Lens
-from bokehbench.method import Method, checked_output
 
 _PROBE_PX = 128
+_SPREADS = 4  # times the range that four seeds give
 
 
-def source_hashes(module: types.ModuleType | None) -> list[str]:
+def source_hashes(module: str, first: Path | None) -> dict[Path, str]:
     """Hashes of a module's file and of every file of the same project that it imports, at any depth."""
-    file = getattr(module, "__file__", None)
-    if module is None or not file or not Path(file).is_file():
-        return []
-    first = Path(file).resolve()
-    root = first.parents[module.__name__.count(".") + (first.stem == "__init__")]
-    only = module.__name__.partition(".")[0] if root.name in ("site-packages", "dist-packages") else None
+    if first is None:
+        return {}
+    root = first.parents[min(module.count(".") + (first.stem == "__init__"), len(first.parents) - 1)]
+    only = module.partition(".")[0] if root.name in ("site-packages", "dist-packages") else None
     seen, waiting = {first}, [first]
     while waiting:
         found = set(_imported_files(waiting.pop(), root, only)) - seen
         seen |= found
         waiting += found
-    return sorted(map(files.sha256, seen))
+    return {path.resolve(): files.sha256(path) for path in seen}
 
 
 def _imported_files(path: Path, root: Path, only: str | None) -> Iterator[Path]:
@@ -67,8 +68,61 @@ def state_hash(found: Any) -> str:
             values = (captured.globals | captured.nonlocals).items()  # type: ignore[operator]
             state = {key: value for key, value in values if not inspect.ismodule(value)}
             found = found.__defaults__, found.__kwdefaults__, sorted(state.items())
-        return hashlib.sha256(code.encode() + pickle.dumps(found)).hexdigest()
+        return hashlib.sha256(code.encode() + _pickled(found)).hexdigest()
     return uuid.uuid4().hex
+
+
+def _pickled(found: Any) -> bytes:
+    """By value: torch pickles a tensor under its address, which differs from run to run."""
+
+    class ByValue(pickle.Pickler):
+        def persistent_id(self, value: Any) -> Any:
+            if isinstance(value, Tensor):
+                data = value.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy()
+                return f"{value.dtype} {list(value.shape)} {hashlib.sha256(data.data).hexdigest()}"
+            return None
+
+    ByValue(stream := io.BytesIO()).dump(found)
+    return stream.getvalue()
+
+
+def stale_code(paths: Iterable[Path]) -> dict[Path, list[str]]:
+    """For each of these files that has been edited since this process imported it, what is in memory instead."""
+    wanted, stale = set(paths), {}
+    for module in list(sys.modules.values()):
+        file = getattr(module, "__dict__", {}).get("__file__")
+        if isinstance(file, str) and Path(file).name in {p.name for p in wanted} and Path(file).resolve() in wanted:
+            differences = sorted(_differences(module, Path(file)))
+            stale |= {Path(file): differences} if differences else {}
+    return stale
+
+
+def _differences(module: types.ModuleType, path: Path) -> Iterator[str]:
+    """Functions whose code, and constants whose value, are not the file's."""
+    try:
+        tree = ast.parse(path.read_bytes())
+    except (SyntaxError, ValueError):
+        tree = ast.Module([], [])
+    on_disk = set(_nested(compile(tree, path, "exec", dont_inherit=True)))
+    classes = [value for value in vars(module).values() if inspect.isclass(value)]
+    for value in (value for owner in (module, *classes) for value in vars(owner).values()):
+        function = inspect.unwrap(value) if inspect.isfunction(value) else None
+        code = getattr(function, "__code__", None)
+        if code and code.co_filename == str(path) and code not in on_disk:
+            yield repr([(part.co_code, [c for c in part.co_consts if not inspect.iscode(c)]) for part in _nested(code)])
+    stores = Counter(n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store))
+    for node in tree.body:
+        if isinstance(node, ast.Assign) and isinstance(node.value, ast.Constant):
+            for name in (target.id for target in node.targets if isinstance(target, ast.Name)):
+                live = vars(module).get(name)
+                if stores[name] == 1 and isinstance(live, int | float | str) and live != node.value.value:
+                    yield f"{name} = {live!r}"
+
+
+def _nested(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
+    for constant in filter(inspect.iscode, code.co_consts):
+        yield from _nested(constant)
 
 
 def tiny_scene() -> tuple[Tensor, Tensor, list[Lens]]:
@@ -81,17 +135,22 @@ def tiny_scene() -> tuple[Tensor, Tensor, list[Lens]]:
     return image, torch.where(disc, 0.8, 0.1 + 0.2 * y), [Lens(8, 0.8), Lens(20, 0.2)]
 
 
-def probe(method: Method, image: Tensor, disparity: Tensor, lenses: list[Lens]) -> tuple[float, ...]:
-    """Run the method and check what it returns. The summary shows a change that no source file does."""
-    states = random.getstate(), np.random.get_state()
-    try:
-        with torch.random.fork_rng(devices=[]), torch.no_grad():
-            for seed in (random.seed, np.random.seed, torch.default_generator.manual_seed):
-                seed(0)
-            render = method.prepare(image.clone(), disparity.clone())
-            changes = [checked_output(render(lens), image.shape).cpu() - image.cpu() for lens in lenses]
-    finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])
-    means = [torch.nn.functional.adaptive_avg_pool2d(change.abs(), 2) for change in changes]
-    return tuple(round(value, 6) for value in torch.stack(means).flatten().tolist())
+class Probe(NamedTuple):
+    """A summary of a method's output, which shows a change that no source file does."""
+
+    values: tuple[float, ...] = ()
+    spread: float = 0.0  # how far they may move by chance, for a method that draws random numbers
+
+
+def probe(runner: Runner, image: Tensor, disparity: Tensor, lenses: list[Lens]) -> Probe:
+    """Each device has random numbers of its own, so a random method is known only to within their effect."""
+
+    def summary(seed: int) -> Tensor:
+        changes = torch.stack([picture - image for picture in runner.trial(image, disparity, lenses, seed)])
+        return torch.nn.functional.adaptive_avg_pool2d(changes.abs(), 2).flatten()
+
+    summaries = [summary(0)]
+    if not runner.facts().builtin and not torch.equal(other := summary(1), summaries[0]):
+        summaries += [other, summary(2), summary(3)]
+    spread = _SPREADS * float(np.ptp(torch.stack(summaries).numpy(), axis=0).max())
+    return Probe(tuple(round(value, 6) for value in summaries[0].tolist()), round(spread, 6))

@@ -1,16 +1,20 @@
 """The oracle row: a scene's true layers through the compositing of Peng et al. 2022 (Eq. 4, Fig. 3)."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bokehbench.base.devices import CPU, timed
 from bokehbench.catalogue import ORACLE
 from bokehbench.errors import BokehError
 from bokehbench.formats.shards import Dataset, Sample
 from bokehbench.generator import Layer
-from bokehbench.harness.entries import Description, Predict
+from bokehbench.harness.entries import Description, Picture, Prepared
 from bokehbench.optics.blur import smooth_disc
 from bokehbench.optics.planes import Planes, composite, rgba_rows
 
@@ -25,11 +29,14 @@ class Oracle:
             raise BokehError(f"{dataset.folder} has no true layers, so oracle cannot run; leave it out.")
         return Description("oracle", "reference", ORACLE, "oracle")
 
-    def warm_up(self, device: torch.device) -> None:
+    def start(self, device: torch.device) -> None:
         pixel = Planes.from_pixels((1, 1), [(np.zeros(1, np.int64), np.ones((1, 4), np.float32))])
-        composite(pixel, [smooth_disc(1)], 2.2, True, device)
+        composite(pixel, [smooth_disc(1)], 2.2, True)  # compiles
 
-    def open(self, sample: Sample, disparity: Tensor) -> Predict:
+    def open(self, sample: Sample, disparity: Tensor, device: torch.device) -> AbstractContextManager[Prepared]:
+        return nullcontext(Prepared(*timed(partial(self._prepare, sample), CPU)))
+
+    def _prepare(self, sample: Sample) -> Callable[[int], Picture]:
         blur = max(lens.blur for lens in sample.lenses)
         slices, centres, surfaces = [], [], []
         for number, (rgba, plane) in reversed(list(enumerate(zip(sample.layers(), sample.meta.planes)))):
@@ -44,11 +51,11 @@ class Oracle:
                 slices.append((chosen, rows[chosen]))
                 centres.append(float(depth[chosen].mean(dtype=np.float64)))
                 surfaces.append(number)
-        planes = Planes.from_pixels((disparity.shape[0], disparity.shape[1]), slices)
+        planes = Planes.from_pixels((sample.image.shape[1], sample.image.shape[2]), slices)
 
-        def predict(index: int) -> tuple[Tensor, str]:
+        def predict(index: int) -> Picture:
             lens = sample.lenses[index]
             kernels = [smooth_disc(lens.blur * abs(centre - lens.focus)) for centre in centres]
-            return composite(planes, kernels, lens.gamma, True, disparity.device, surfaces), ""
+            return Picture(*timed(partial(composite, planes, kernels, lens.gamma, True, surfaces), CPU))
 
         return predict

@@ -5,9 +5,10 @@ import re
 import stat
 import zipfile
 import zlib
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,12 +16,32 @@ from torch import Tensor
 from bokehbench import images
 from bokehbench.base import files
 from bokehbench.errors import BokehError, describe, log, some
-from bokehbench.formats.results import image_id
+from bokehbench.formats.results import image_id, stored_format
 from bokehbench.formats.shards import Dataset, Sample
-from bokehbench.harness.entries import Description, Predict
+from bokehbench.harness.entries import Description, Picture, Prepared
 from bokehbench.method import Card
 
-_ID = re.compile(r"\d{6}_\d{2,}")
+_ID = re.compile(r"(?<!\d)(\d{6})_(\d{2,})(?!\d)")
+
+
+def _path(name: str) -> PurePosixPath:
+    return PurePosixPath(name.replace("\\", "/"))
+
+
+class _Claim(NamedTuple):
+    """A file whose name holds an id. Names with something around it count only if no name is a plain id."""
+
+    name: str
+    id: str
+    around: str
+
+    @classmethod
+    def of(cls, name: str, dataset: Dataset) -> "_Claim | None":
+        stem = _path(name).stem
+        for match in reversed(list(_ID.finditer(stem))) if images.has_picture_suffix(_path(name)) else ():
+            if int(match[1]) < len(dataset) and int(match[2]) < dataset.manifest.lenses:
+                return cls(name, image_id(int(match[1]), int(match[2])), stem[: match.start()] + stem[match.end() :])
+        return None
 
 
 @dataclass(frozen=True)
@@ -31,27 +52,19 @@ class Predictions:
 
     @classmethod
     def find(cls, source: Path, dataset: Dataset) -> "Predictions":
+        names = sorted(name for name in _list(source) if not files.is_clutter(_path(name)))
+        claims = [claim for name in names if (claim := _Claim.of(name, dataset))]
+        if not claims:
+            found = f" (it has {some(names, 3)})" if names else ""
+            raise BokehError(f"{source}: holds no prediction{found}; name each after its id, as in 000000_00.png.")
+        plain = [claim for claim in claims if not claim.around]
         members: dict[str, str] = {}
-        extra = []
-        for name in sorted(_list(source)):
-            path = PurePosixPath(name.replace("\\", "/"))
-            if files.is_clutter(path):
-                continue
-            scene, _, lens = path.stem.partition("_")
-            if (
-                not (_ID.fullmatch(path.stem) and images.has_picture_suffix(path))
-                or int(scene) >= len(dataset)
-                or int(lens) >= dataset.manifest.lenses
-            ):
-                extra.append(name)
-            elif members.setdefault(image_id(int(scene), int(lens)), name) != name:
-                first = members[image_id(int(scene), int(lens))]
-                raise BokehError(f"{source}: both {first} and {name} claim the id {path.stem}; keep one.")
-        if not members:
-            raise BokehError(f"{source}: holds no prediction; name each after its id, as in {image_id(0, 0)}.png.")
-        if extra:
+        for claim in plain or claims:
+            if (first := members.setdefault(claim.id, claim.name)) != claim.name:
+                raise BokehError(f"{source}: both {first} and {claim.name} claim the id {claim.id}; keep one.")
+        if extra := sorted(set(names) - set(members.values())):
             log.warning("%s: not ids of this dataset, so not scored: %s", source, some(extra))
-        return cls(source.absolute(), members)
+        return cls(source.resolve(), members)
 
     def _read(self, name: str) -> bytes:
         if self.source.is_dir():
@@ -65,13 +78,13 @@ class Predictions:
 
     def describe(self, dataset: Dataset, device: torch.device) -> Description:
         hashes = {key: hashlib.sha256(self._read(name)).hexdigest() for key, name in self.members.items()}
-        return Description(self.source.stem, "predictions", Card(), hashes)
+        return Description(self.source.stem, "predictions", Card(), hashes, source=files.digest(str(self.source)))
 
-    def warm_up(self, device: torch.device) -> None:
+    def start(self, device: torch.device) -> None:
         """Files need no loading."""
 
-    def open(self, sample: Sample, disparity: Tensor) -> Predict:
-        def predict(lens: int) -> tuple[Tensor, str]:
+    def open(self, sample: Sample, disparity: Tensor, device: torch.device) -> AbstractContextManager[Prepared]:
+        def predict(lens: int) -> Picture:
             key = image_id(int(sample.key), lens)
             if key not in self.members:
                 raise BokehError("missing; add it, or give --scenes for a shorter run.")
@@ -82,14 +95,14 @@ class Predictions:
             picture = images.from_array(decoded.samples)
             if len(picture) == 4 and picture[3].min() < 1:
                 log.warning("%s: has transparent pixels; their stored colour is scored", self.members[key])
-            return picture[:3], decoded.format
+            return Picture(picture[:3], file_format=stored_format(decoded.format, decoded.lossy))
 
-        return predict
+        return nullcontext(Prepared(predict))
 
 
 def _list(source: Path) -> list[str]:
     if source.is_dir():
-        return [path.relative_to(source).as_posix() for path in source.rglob("*") if path.is_file()]
+        return [path.relative_to(source).as_posix() for path in files.walk(source)]
     if not zipfile.is_zipfile(source):
         raise BokehError(f"{source}: is neither a folder nor a whole zip file; check the path.")
     try:

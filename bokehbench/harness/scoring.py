@@ -1,6 +1,5 @@
 """Scoring methods on a dataset: only the rows that are missing, saved as they come."""
 
-import pickle
 import tempfile
 from collections import defaultdict
 from collections.abc import Sequence
@@ -8,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import pandas as pd
 
 import bokehbench
@@ -15,15 +15,17 @@ from bokehbench import registry
 from bokehbench.base import files
 from bokehbench.base.devices import pick_device
 from bokehbench.base.parallel import Execution
-from bokehbench.catalogue import EVERY_ROW
+from bokehbench.base.switches import plain_torch
+from bokehbench.catalogue import DEPTH_MODEL, EVERY_ROW
 from bokehbench.errors import BokehError, describe, log, some
-from bokehbench.formats.results import CLEAN, RECORD, Run, RunRecord, stored_records
+from bokehbench.formats.results import PACKED, RECORD, Run, RunRecord, stored_records
 from bokehbench.formats.shards import Dataset
-from bokehbench.harness.entries import Description, Entry, MethodEntry, forget_methods
+from bokehbench.harness.entries import Description, Entry, MethodEntry, close_methods
 from bokehbench.harness.oracle import Oracle
+from bokehbench.harness.plausibility import verdict
 from bokehbench.harness.scene_task import Failure, SceneTask, now
+from bokehbench.harness.tracks import Track, choose_track
 from bokehbench.metrics import perceptual_network
-from bokehbench.optics.corruption import Corruption
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,7 @@ class Options:
     scenes: int | None = None
     name: str | None = None
     card: Path | None = None
-    corrupt: str | None = None
-    track: str = CLEAN
+    track: Track = field(default_factory=Track)
     lpips: bool = True
     all_pictures: bool = False
     execution: Execution = field(default_factory=Execution)
@@ -49,15 +50,18 @@ def evaluate(
     lpips: bool = True,
     device: str = "auto",
     workers: int = 1,
+    disparity: str = "true",
+    depth_model: str = DEPTH_MODEL,
 ) -> pd.DataFrame:
     """Score a method, or a list of them, and return a row for each image.
 
     A method is a name as `--method` takes it, a function, or an object with `prepare`. With `out`, the rows are
     also stored there for `bokehbench leaderboard`, and a second call does only what is missing.
     """
-    entries = method_entries(method if isinstance(method, list | tuple) else [method])
-    options = Options(scenes, name, corrupt=corrupt, lpips=lpips, execution=Execution(device, workers))
+    track = choose_track(corrupt, disparity, depth_model)
+    options = Options(scenes, name, track=track, lpips=lpips, execution=Execution(device, workers))
     dataset = dataset if isinstance(dataset, Dataset) else Dataset(dataset)
+    entries = method_entries(method if isinstance(method, list | tuple) else [method], dataset)
     with tempfile.TemporaryDirectory() as scratch:
         runs = score(dataset, entries, Path(out or scratch), options)
         table = pd.concat([run.table().assign(dataset=run.record.dataset, method=run.record.method) for run in runs])
@@ -65,9 +69,13 @@ def evaluate(
     return table.loc[table.scene < dataset.first(scenes), columns].reset_index(drop=True)
 
 
-def method_entries(methods: Sequence[Any], weights: Sequence[Path] = ()) -> list[Entry]:
-    """ "all" stands for the eight methods and both reference rows."""
-    methods = [one for method in methods for one in (EVERY_ROW if method == "all" else [method])]
+def method_entries(methods: Sequence[Any], dataset: Dataset, weights: Sequence[Path] = ()) -> list[Entry]:
+    """The name `all` stands for every built-in method and the reference rows that the dataset allows."""
+    every = list(EVERY_ROW)
+    if "all" in methods and not dataset[0].meta.planes:
+        log.info("%s has no true layers, so oracle is left out", dataset.manifest.name)
+        every.remove("oracle")
+    methods = [one for method in methods for one in (every if method == "all" else [method])]
     methods = [method for index, method in enumerate(methods) if method not in methods[:index]]
     registry.check_weights_are_used(weights, [method for method in methods if isinstance(method, str)])
     paths = tuple(path.absolute() for path in weights)
@@ -77,34 +85,43 @@ def method_entries(methods: Sequence[Any], weights: Sequence[Path] = ()) -> list
 def score(dataset: Dataset, entries: Sequence[Entry], out: Path, options: Options) -> list[Run]:
     """Raises, once all else is scored and stored, if some image could not be."""
     try:
-        return _score(dataset, entries, out.absolute(), options)
+        with plain_torch():
+            return _score(dataset, entries, out.absolute(), options)
     finally:
-        forget_methods()
+        close_methods()
 
 
 def _score(dataset: Dataset, entries: Sequence[Entry], out: Path, options: Options) -> list[Run]:
-    execution, scenes = options.execution, dataset.first(options.scenes)
-    corruption = Corruption.parse(options.corrupt) if options.corrupt else None
-    if corruption and not all(entry.timed for entry in entries):
-        raise BokehError("--corrupt cannot change what stored predictions were made from; score the method itself.")
+    execution, scenes, track = options.execution.resolved(), dataset.first(options.scenes), options.track
     if out.exists() and not out.is_dir():
         raise BokehError(f"{out} is a file; give a folder for the results.")
-    if execution.workers > 1 or execution.scheduler:
+    device = pick_device("cpu" if execution.scheduler else execution.device)
+    for entry in entries:
+        entry.start(device)
+    owned = list(filter(execution.owns, range(scenes)))
+    dataset.verify(owned)
+    lpips = options.lpips and perceptual_network(device) is not None
+    descriptions = _describe(dataset, entries, options, device)
+    if execution.is_shared(len(owned)):
         try:
-            pickle.dumps(entries)
+            cloudpickle.dumps(entries)
         except Exception as error:  # pickling runs the method's own code
             raise BokehError(f"workers cannot get this method ({describe(error)}); name it as file.py:attr.") from error
-    device = pick_device("cpu" if execution.scheduler else execution.device)
-    dataset.verify(index for index in range(scenes) if execution.owns(index))
-    descriptions = _describe(dataset, entries, options, device)
-    lpips = options.lpips and perceptual_network(device) is not None
-    track = str(corruption) if corruption else options.track
-    runs = [_open_run(out, dataset, scenes, track, description) for description in descriptions]
-    task = SceneTask(dataset, tuple(zip(entries, runs)), execution.device, corruption, lpips, options.all_pictures)
-    todo = [n for n in range(scenes) if execution.owns(n) and any(task.lacking(run, n) for run in runs)]
+    runs = [_open_run(out, dataset, scenes, track.name, description) for description in descriptions]
+    task = SceneTask(dataset, tuple(zip(entries, runs)), execution.device, track, lpips, options.all_pictures)
+    if not any(entry.timed for entry in entries):
+        task = replace(task, track=Track())  # pictures were made from the track's disparity, and need it no more
+    todo = [scene for scene in owned if any(task.lacking(run, scene) for run in runs)]
     if not todo:
         log.info("%s: nothing left to score", out)
-    if failures := [failure for failures in execution.run(task, todo, "scenes") for failure in failures]:
+    if execution.is_shared(len(todo)):
+        close_methods()
+    task.track.get_ready(dataset, todo, execution)
+    outcomes = list(execution.run(task, todo, "scenes"))
+    for method in (run.record.method for run in runs):
+        if cause := verdict([outcome.suspicions[method] for outcome in outcomes if method in outcome.suspicions]):
+            log.warning("%s: scored as it is, but %s", method, cause)
+    if failures := [failure for outcome in outcomes for failure in outcome.failures]:
         raise BokehError(_report(failures))
     return runs
 
@@ -143,7 +160,9 @@ def _open_run(out: Path, dataset: Dataset, scenes: int, track: str, description:
         card=description.card,
         weights=weights,
         fingerprint=files.digest(description.content, description.card.version, sorted(weights.values())),
-        probe=description.probe,
+        probe=description.probe.values,
+        probe_spread=description.probe.spread,
+        source=description.source,
         release=bokehbench.__version__,
         time=now(),
     )
@@ -155,7 +174,16 @@ def _open_run(out: Path, dataset: Dataset, scenes: int, track: str, description:
                 break
             record = record.model_copy(update={"fingerprint": files.digest(record.fingerprint)})
         record.save(Run.under(out, record).folder / RECORD)
-    return Run.under(out, record)
+    run = Run.under(out, record)
+    if record.source and any(other.is_rival_of(record) for other in _neighbours(run)):
+        log.warning("%s holds another method named '%s'; both stay, and --name tells them apart", out, record.method)
+    return run
+
+
+def _neighbours(run: Run) -> list[RunRecord]:
+    """The records of the runs of the same name on the same board."""
+    paths = run.folder.parent.glob(f"{files.slug(run.record.method)}-*")
+    return [record for path in paths for record in stored_records(path.with_name(path.name.removesuffix(PACKED)))]
 
 
 def _report(failures: list[Failure]) -> str:

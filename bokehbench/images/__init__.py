@@ -2,7 +2,7 @@
 
 from bokehbench.images.colour import UnusableCutout, read_cutout, read_photo, read_pixels
 from bokehbench.images.decode import Member, decode, has_picture_suffix, is_picture
-from bokehbench.images.disparity import fit_disparity, read_disparity
+from bokehbench.images.disparity import fit_disparity, read_disparity, read_pair
 from bokehbench.images.encode import from_array, npy_bytes, png_bytes, quantise, resize, save_image, to_array
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "quantise",
     "read_cutout",
     "read_disparity",
+    "read_pair",
     "read_photo",
     "read_pixels",
     "resize",

@@ -1,16 +1,17 @@
 """Photographs and cut-outs: decoded samples to sRGB with straight alpha."""
 
-import io
+from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 
 import imagecodecs
 import numpy as np
-from PIL import ImageCms
 from scipy import ndimage
 from torch import Tensor
 
 from bokehbench.errors import BokehError, describe, log
-from bokehbench.images.decode import Decoded, Member, decode
+from bokehbench.images.decode import Member, decode
+from bokehbench.images.decoded import Decoded
 from bokehbench.images.encode import from_array, to_unit
 
 
@@ -24,6 +25,8 @@ def read_pixels(source: Path | Member) -> Decoded:
     has_alpha = decoded.samples.shape[2] in (2, 4)
     colour = decoded.samples[..., :-1] if has_alpha else decoded.samples
     if decoded.format == "EXR":
+        if decoded.premultiplied:
+            colour = colour / np.where(decoded.samples[..., -1:] > 0, decoded.samples[..., -1:], 1)
         log.info("%s: linear light, raised to 1/2.2 and clipped to 0..1", source)
         colour = colour.clip(0, 1) ** (1 / 2.2)
     if colour.dtype not in (np.uint8, np.uint16):
@@ -34,29 +37,47 @@ def read_pixels(source: Path | Member) -> Decoded:
     if decoded.icc:
         colour = _to_srgb(colour, decoded.icc, source)
     colour = np.broadcast_to(colour, (*colour.shape[:2], 3))
-    return Decoded(np.dstack([colour, decoded.samples[..., -1]]) if has_alpha else colour, decoded.format)
+    return replace(decoded, samples=np.dstack([colour, decoded.samples[..., -1]]) if has_alpha else colour, icc=None)
 
 
 def _to_srgb(colour: np.ndarray, icc: bytes, source: object) -> np.ndarray:
+    space = icc[16:20]
+    if space in (b"CMYK", b"Lab ", b"YCbr", b"XYZ ") or (space == b"GRAY" and np.ptp(colour, axis=2).any()):
+        log.warning("%s: its colour profile is for %s pictures, so it is dropped", source, space.decode().strip())
+        return colour
     try:
-        if "srgb" in ImageCms.getProfileDescription(ImageCms.ImageCmsProfile(io.BytesIO(icc))).lower():
-            return colour
-        grey = icc[16:20] == b"GRAY"
-        samples = colour[..., 0] if grey else np.broadcast_to(colour, (*colour.shape[:2], 3))
-        return imagecodecs.cms_transform(
-            np.ascontiguousarray(samples),
-            icc,
-            imagecodecs.cms_profile("srgb"),
-            colorspace="gray" if grey else "rgb",
-            outcolorspace="rgb",
-        ).clip(0, 1 if colour.dtype.kind == "f" else None)
-    except (OSError, RuntimeError, ValueError, ImageCms.PyCMSError) as error:
+        return colour if _is_srgb(icc) else _converted(colour, icc)
+    except (OSError, RuntimeError, ValueError) as error:
         raise BokehError(f"{source}: unusable colour profile ({describe(error)}); save it as sRGB.") from error
+
+
+def _converted(colour: np.ndarray, icc: bytes) -> np.ndarray:
+    grey = icc[16:20] == b"GRAY"
+    samples = colour[..., 0] if grey else np.broadcast_to(colour, (*colour.shape[:2], 3))
+    return imagecodecs.cms_transform(
+        np.ascontiguousarray(samples),
+        icc,
+        imagecodecs.cms_profile("srgb"),
+        colorspace="gray" if grey else "rgb",
+        outcolorspace="rgb",
+    ).clip(0, 1 if colour.dtype.kind == "f" else None)
+
+
+@lru_cache(maxsize=8)
+def _is_srgb(icc: bytes) -> bool:
+    """By what it does, whatever its name. sRGB's many profiles differ by rounding, which is not worth applying."""
+    colours = (17 * np.indices((16, 16, 16)).reshape(3, 64, 64).T).astype(np.uint8)
+    expected = colours[..., :1] if icc[16:20] == b"GRAY" else colours
+    return bool(np.abs(_converted(colours, icc).astype(int) - expected).mean() < 0.5)
 
 
 def read_photo(source: Path | Member) -> Tensor:
     """An upright sRGB picture, [3, H, W] in 0..1."""
-    image = from_array(read_pixels(source).samples)
+    return as_photo(read_pixels(source), source)
+
+
+def as_photo(decoded: Decoded, source: object) -> Tensor:
+    image = from_array(decoded.samples)
     if len(image) == 4 and image[3].min() < 1:
         log.warning("%s: has transparent pixels; their stored colour is used", source)
     return image[:3]
@@ -64,7 +85,8 @@ def read_photo(source: Path | Member) -> Tensor:
 
 def read_cutout(path: Path, matte: Path | None = None, premultiplied: bool = False) -> np.ndarray:
     """Straight RGBA, uint8 [H, W, 4], black wherever it is fully clear."""
-    samples = to_unit(read_pixels(path).samples)
+    decoded = read_pixels(path)
+    samples = to_unit(decoded.samples)
     alpha = samples[..., 3] if samples.shape[2] == 4 else np.ones_like(samples[..., 0])
     if matte:
         stored = to_unit(decode(matte).samples)
@@ -72,7 +94,7 @@ def read_cutout(path: Path, matte: Path | None = None, premultiplied: bool = Fal
             raise BokehError(f"{matte}: its size differs from that of {path.name}; resize the matte.")
         alpha = stored[..., -1] if stored.shape[2] in (2, 4) and stored[..., -1].min() < 1 else stored[..., 0]
     colour = samples[..., :3]
-    if premultiplied:
+    if premultiplied and not decoded.premultiplied:  # or else it has been divided already
         colour = colour / np.maximum(alpha, 1e-6)[..., None]
     rgba = np.rint(np.dstack([colour, alpha]).clip(0, 1) * 255).astype(np.uint8)
     if rgba[..., 3].min() == 255 or rgba[..., 3].max() == 0:

@@ -5,7 +5,7 @@ import math
 import re
 import warnings
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePath
 from typing import IO
 
@@ -15,14 +15,17 @@ import tifffile
 from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
 
 from bokehbench.base import files
-from bokehbench.errors import BokehError, describe, import_extra, some
+from bokehbench.errors import BokehError, describe, import_extra, log, some
+from bokehbench.images.decoded import MAX_PIXELS, Decoded, Wanted, check_size
+from bokehbench.images.exr import read_exr
 
-MAX_PIXELS = 100_000_000
 _PILLOW_FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "GIF", "PPM", "TIFF")
 _SUFFIXES = "png jpg jpeg jpe jfif mpo webp bmp gif ppm pgm tif tiff heic heif avif exr pfm npy npz"
 _HEIF_BRANDS = (b"ftyphei", b"ftyphev", b"ftypmif", b"ftypmsf")
 _TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _ORIENTATION = 274
+_JPEG_IN_TIFF = (6, 7, 34892)
+_ARRAY_NAMES = {"depth": ("depth", "depth_map", "depths"), "disparity": ("disparity", "disp", "inverse_depth")}
 
 
 @dataclass(frozen=True)
@@ -34,13 +37,6 @@ class Member:
 
     def __str__(self) -> str:
         return self.name
-
-
-@dataclass(frozen=True)
-class Decoded:
-    samples: np.ndarray  # [H, W, C]: grey, grey + alpha, RGB or RGBA
-    format: str
-    icc: bytes | None = None
 
 
 def has_picture_suffix(path: PurePath) -> bool:
@@ -56,12 +52,12 @@ def is_picture(path: Path) -> bool:
     return head.startswith((b"\x89PNG", b"\xff\xd8\xff", *_TIFF_MAGIC)) or head[8:] == b"WEBP"
 
 
-def decode(source: Path | Member) -> Decoded:
+def decode(source: Path | Member, wanted: Wanted = "colour") -> Decoded:
     try:
         with io.BytesIO(source.data) if isinstance(source, Member) else source.open("rb") as file:
             head = file.read(32)
             file.seek(0)
-            decoded = _by_content(file, head)
+            decoded = _by_content(file, head, wanted)
     except BokehError as error:
         raise BokehError(f"{source}: {error}") from error
     except UnidentifiedImageError as error:
@@ -76,18 +72,20 @@ def decode(source: Path | Member) -> Decoded:
     samples = samples[..., None] if samples.ndim == 2 else samples
     if samples.ndim != 3 or samples.shape[2] > 4 or not samples.size:
         raise BokehError(f"{source}: has shape {decoded.samples.shape}; give one picture, [H, W] or [H, W, C].")
-    return Decoded(samples, decoded.format, decoded.icc)
+    for note in decoded.notes:
+        log.warning("%s: %s", source, note)
+    return replace(decoded, samples=samples)
 
 
-def _by_content(file: IO[bytes], head: bytes) -> Decoded:
+def _by_content(file: IO[bytes], head: bytes, wanted: Wanted) -> Decoded:
     if head.startswith(b"\x93NUMPY"):
         return _npy(file)
     if head.startswith(b"PK\x03\x04"):
-        return _npz(file)
+        return _npz(file, wanted)
     if head.startswith((b"PF", b"Pf")):
         return _pfm(file)
     if head.startswith(b"\x76\x2f\x31\x01"):
-        return _exr(file)
+        return read_exr(file, wanted)
     if head.startswith(_TIFF_MAGIC) and (deep := _deep_tiff(file)):
         return deep
     formats: tuple[str, ...] = _PILLOW_FORMATS
@@ -98,13 +96,7 @@ def _by_content(file: IO[bytes], head: bytes) -> Decoded:
         formats = ("HEIF",)
     file.seek(0)
     with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
-        return _pillow(Image.open(file, formats=formats), file)
-
-
-def _check_size(*sides: int) -> None:
-    if math.prod(sides) > MAX_PIXELS:
-        size = " x ".join(map(str, sides))
-        raise BokehError(f"{size} is over the limit of {MAX_PIXELS // 10**6} megapixels; shrink it.")
+        return _pillow(Image.open(file, formats=formats), file, wanted)
 
 
 def _upright(samples: np.ndarray, orientation: int) -> np.ndarray:
@@ -113,31 +105,64 @@ def _upright(samples: np.ndarray, orientation: int) -> np.ndarray:
     return samples[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
 
 
-def _pillow(picture: Image.Image, file: IO[bytes]) -> Decoded:
-    _check_size(*picture.size)
+def _pillow(picture: Image.Image, file: IO[bytes], wanted: Wanted) -> Decoded:
+    check_size(*picture.size)
     kind, icc = "JPEG" if picture.format == "MPO" else str(picture.format), picture.info.get("icc_profile")
-    if kind == "PNG":  # Pillow would cut 16-bit colour to 8 bits
-        file.seek(0)
-        data = file.read()
-        orientation = picture.getexif().get(_ORIENTATION, 1) if b"eXIf" in data or "exif" in picture.info else 1
-        return Decoded(_upright(imagecodecs.png_decode(data), orientation), kind, icc)
+    if kind == "PNG":
+        return _png(picture, file, wanted)
+    orientation, lossy, notes = picture.getexif().get(_ORIENTATION, 1), _is_lossy(picture, file), list[str]()
+    orientation = picture.info.get("original_orientation") or orientation  # HEIF's reader has turned it already
     picture = ImageOps.exif_transpose(picture)
     if picture.mode == "CMYK" and icc:
-        profile = ImageCms.ImageCmsProfile(io.BytesIO(icc))
-        srgb = ImageCms.profileToProfile(picture, profile, ImageCms.createProfile("sRGB"), outputMode="RGB")
-        return Decoded(np.asarray(srgb), kind)
+        if icc[16:20] == b"CMYK":
+            profiles = ImageCms.ImageCmsProfile(io.BytesIO(icc)), ImageCms.createProfile("sRGB")
+            picture = ImageCms.profileToProfile(picture, *profiles, outputMode="RGB") or picture
+        else:
+            notes.append("its colour profile is not for CMYK, so it is dropped")
+        icc = None
     if picture.mode.startswith("I"):
-        return Decoded(np.asarray(picture).astype(np.uint16), kind, icc)
-    if picture.mode not in ("L", "LA", "RGB", "RGBA") or "transparency" in picture.info:
-        picture = picture.convert("RGBA" if picture.has_transparency_data else "RGB")
-    return Decoded(np.asarray(picture), kind, icc)
+        samples = np.asarray(picture).astype(np.uint16)
+    elif picture.mode not in ("L", "LA", "RGB", "RGBA") or "transparency" in picture.info:
+        samples = np.asarray(picture.convert("RGBA" if picture.has_transparency_data else "RGB"))
+    else:
+        samples = np.asarray(picture)
+    return Decoded(samples, kind, icc, lossy, orientation, notes=tuple(notes))
+
+
+def _is_lossy(picture: Image.Image, file: IO[bytes]) -> bool:
+    if picture.format == "WEBP":  # its first chunk of pixels says which codec it has
+        file.seek(12)
+        while len(chunk := file.read(8)) == 8 and chunk[:4] not in (b"VP8 ", b"VP8L"):
+            size = int.from_bytes(chunk[4:], "little")
+            file.seek(size + size % 2, io.SEEK_CUR)
+        return chunk[:4] != b"VP8L"
+    if picture.format == "TIFF" and picture.getexif().get(259) in _JPEG_IN_TIFF:
+        return True
+    return picture.format in ("JPEG", "MPO", "HEIF", "AVIF", "GIF") or picture.mode == "P"
+
+
+def _png(picture: Image.Image, file: IO[bytes], wanted: Wanted) -> Decoded:
+    """Pillow would cut 16-bit colour to 8 bits, so it reads only the metadata."""
+    file.seek(0)
+    data, info = file.read(), picture.info
+    orientation = picture.getexif().get(_ORIENTATION, 1) if b"eXIf" in data or "exif" in info else 1
+    samples = _upright(imagecodecs.png_decode(data), orientation)
+    if wanted != "colour" and samples.dtype == np.uint16 and {"near", "far"} <= info.keys():
+        # MoGe: 0 is unknown, 65535 the sky, and the rest is logarithmic from near to far.
+        near, far = float(info["near"]), float(info["far"])
+        distance = np.where(samples == 65535, np.inf, near * (far / near) ** ((samples - 1.0) / 65533))
+        return Decoded(np.where(samples == 0, np.nan, distance), "PNG", orientation=orientation, is_distance=True)
+    notes = []
+    if wanted == "colour" and not {"icc_profile", "srgb"} & info.keys() and not 0.4 < info.get("gamma", 0.45) < 0.56:
+        notes.append(f"declares a gamma of {info['gamma']:g}, which is not applied; if that is right, save it as sRGB")
+    return Decoded(samples, "PNG", info.get("icc_profile"), picture.mode == "P", orientation, notes=tuple(notes))
 
 
 def _deep_tiff(file: IO[bytes]) -> Decoded | None:
     """A TIFF of more than 8 bits a sample; None for the others, which Pillow reads well."""
     with tifffile.TiffFile(file) as tiff:
         page = tiff.pages.first
-        _check_size(page.imagewidth, page.imagelength)
+        check_size(page.imagewidth, page.imagelength)
         if page.bitspersample <= 8:
             return None
         if page.photometric not in (0, 1, 2) or page.samplesperpixel > 4 or page.imagedepth > 1:
@@ -151,7 +176,8 @@ def _deep_tiff(file: IO[bytes]) -> Decoded | None:
                 samples = top - samples
             if page.extrasamples == (1,):  # the file says that its colour is premultiplied
                 samples[..., :-1] = np.minimum(samples[..., :-1] / np.maximum(samples[..., -1:], 1), 1) * top
-        return Decoded(_upright(samples, page.tags.valueof(_ORIENTATION, 1)), "TIFF", page.iccprofile)
+        orientation = page.tags.valueof(_ORIENTATION, 1)
+        return Decoded(_upright(samples, orientation), "TIFF", page.iccprofile, orientation=orientation)
 
 
 def _npy(file: IO[bytes]) -> Decoded:
@@ -160,7 +186,7 @@ def _npy(file: IO[bytes]) -> Decoded:
     shape, _, dtype = header(file)
     if dtype.kind not in "buif":
         raise BokehError(f"holds {dtype} values, and pickles are never run; save an array of numbers.")
-    _check_size(*sorted(shape)[-2:])
+    check_size(*sorted(shape)[-2:])
     if math.prod(shape) > 4 * math.prod(sorted(shape)[-2:]):
         raise BokehError(f"has shape {shape}; give one picture, [H, W] or [H, W, C].")
     file.seek(0)
@@ -172,15 +198,14 @@ def _npy(file: IO[bytes]) -> Decoded:
     return Decoded(samples, "NPY")
 
 
-def _npz(file: IO[bytes]) -> Decoded:
+def _npz(file: IO[bytes], wanted: Wanted) -> Decoded:
     with zipfile.ZipFile(file) as archive:
-        names = [name for name in archive.namelist() if name.endswith(".npy")]
-        chosen = names if len(names) == 1 else [name for name in names if name == "disparity.npy"]
+        names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+        known = [*_ARRAY_NAMES.get(wanted, ()), *_ARRAY_NAMES["disparity"], *_ARRAY_NAMES["depth"]]
+        chosen = names if len(names) == 1 else [name for like in known for name in names if name.lower() == like]
         if not chosen:
-            raise BokehError(f"holds {len(names)} arrays ({some(names)}); save one, or name one 'disparity'.")
-        files.check_member("the archive", chosen[0], archive.getinfo(chosen[0]).file_size, regular=True)
-        with archive.open(chosen[0]) as member:
-            return _npy(member)
+            raise BokehError(f"holds {len(names)} arrays ({some(names)}); save one, or name one disparity or depth.")
+        return replace(_npy(io.BytesIO(files.read_member(archive, f"{chosen[0]}.npy"))), name=chosen[0])
 
 
 def _pfm(file: IO[bytes]) -> Decoded:
@@ -188,19 +213,7 @@ def _pfm(file: IO[bytes]) -> Decoded:
     if not header:
         raise BokehError("its PFM header is damaged; replace it.")
     width, height, channels = int(header[2]), int(header[3]), 3 if header[1] == b"F" else 1
-    _check_size(width, height)
+    check_size(width, height)
     file.seek(header.end())
     samples = np.frombuffer(file.read(4 * width * height * channels), "<f4" if float(header[4]) < 0 else ">f4")
     return Decoded(samples.reshape(height, width, channels)[::-1], "PFM")
-
-
-def _exr(file: IO[bytes]) -> Decoded:
-    exr = import_extra("OpenEXR", "exr", "reading EXR")
-    low, high = exr.File(file, header_only=True).header()["dataWindow"]
-    _check_size(int(high[0]) - int(low[0]) + 1, int(high[1]) - int(low[1]) + 1)
-    file.seek(0)
-    channels = exr.File(file, separate_channels=True).channels()
-    names = [name for name in "RGBA" if name in channels] if "R" in channels else list(channels)
-    if "R" not in channels and len(names) != 1:
-        raise BokehError(f"has channels {some(names)}; save one channel, or R, G and B.")
-    return Decoded(np.stack([channels[name].pixels for name in names], -1).astype(np.float32), "EXR")

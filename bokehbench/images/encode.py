@@ -51,7 +51,9 @@ def resize(image: Tensor, size: tuple[int, int]) -> Tensor:
 def png_bytes(samples: np.ndarray) -> bytes:
     """Lossless and quick: run-length coding of row differences suits blurred pictures."""
     png = imagecodecs.PNG
-    samples = np.ascontiguousarray(samples[..., 0] if samples.shape[2:] == (1,) else samples)
+    samples = (samples[..., 0] if samples.shape[2:] == (1,) else samples).copy(
+        order="C"
+    )  # a side of 1 may have any stride
     return bytes(imagecodecs.png_encode(samples, level=1, strategy=png.STRATEGY.RLE, filter=png.FILTER.UP))
 
 

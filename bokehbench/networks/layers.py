@@ -15,6 +15,19 @@ def channels_last(value: Any) -> Any:
     return value.to(memory_format=torch.channels_last)
 
 
+def keep_batch_norm_contiguous(model: nn.Module) -> None:
+    """For MPS, where some torch releases give BatchNorm wrong gradients in the channels-last layout."""
+
+    def contiguous_gradient(_: nn.Module, __: Any, output: Tensor) -> None:
+        if output.requires_grad:
+            output.register_hook(lambda gradient: gradient.contiguous())
+
+    for layer in model.modules():
+        if isinstance(layer, nn.BatchNorm2d):
+            layer.register_forward_pre_hook(lambda _, inputs: inputs[0].contiguous())
+            layer.register_forward_hook(contiguous_gradient)
+
+
 def conv_unit(inputs: int, outputs: int, size: int = 3, stride: int = 1, relu: bool = True) -> nn.Sequential:
     """A zero-padded convolution without bias, BatchNorm and ReLU."""
     convolution = nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False)

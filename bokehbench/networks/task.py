@@ -34,6 +34,10 @@ class Task:
         """`weights` names the files of other networks that this one builds on."""
         self.preset, self.weights = preset, weights
 
+    def needs_layers(self) -> bool:
+        """Whether it reads a scene's true layers, which solid and imported scenes lack."""
+        return False
+
     def build(self) -> nn.Module:
         raise NotImplementedError
 

@@ -1,8 +1,8 @@
 """Sparse RGBA planes, and the one compositor that every layered method renders with.
 
 A disc is constant along most of each row, so its differences along x are few. The CPU kernel adds
-those for each stored pixel and takes a running sum: O(radius) a pixel, in float64. `blur.blur` and
-`blur.stack` are its readable twin, and run on other devices.
+those for each stored pixel and takes a running sum: O(radius) a pixel, in float64. It serves every
+device, since a GPU would need a dense FFT for each plane. `blur.blur` and `blur.stack` are its readable twin.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -72,7 +72,6 @@ def composite(
     kernels: Sequence[np.ndarray],
     gamma: float,
     normalise: bool,
-    device: torch.device,
     surfaces: Sequence[int] | None = None,
 ) -> Tensor:
     """Blur each plane by its own kernel and stack them back to front (Peng et al. 2022, Eq. 4).
@@ -82,8 +81,6 @@ def composite(
     """
     numbers = np.arange(len(kernels)) if surfaces is None else np.asarray(surfaces)
     closes = np.append(np.diff(numbers) != 0, True)
-    if device.type != "cpu":
-        return blur.encode(blur.stack(dense_surfaces(planes, kernels, closes, gamma, device), normalise), gamma)
     reach, (height, width) = max(len(kernel) for kernel in kernels) // 2, planes.shape
     light, taps, out = planes.linear(gamma), _taps(kernels), np.empty((3, height, width), np.float32)
 
@@ -97,12 +94,10 @@ def composite(
     return blur.encode(torch.from_numpy(out), gamma)
 
 
-def dense_surfaces(
-    planes: Planes, kernels: Sequence[np.ndarray], closes: np.ndarray, gamma: float, device: torch.device
-) -> Iterator[Tensor]:
+def dense_surfaces(planes: Planes, kernels: Sequence[np.ndarray], closes: np.ndarray, gamma: float) -> Iterator[Tensor]:
     total = None
     for plane, kernel, last in zip(planes.dense(gamma), kernels, closes):
-        blurred = blur.blur(plane.to(device, torch.float32 if device.type == "mps" else torch.float64)[None], [kernel])
+        blurred = blur.blur(plane.double()[None], [kernel])
         total = blurred[0] if total is None else total + blurred[0]
         if last:
             yield total / total[3:].clamp(min=1)

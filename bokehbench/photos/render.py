@@ -1,9 +1,11 @@
 """Rendering a user's photograph: one lens, several, or a sweep of the focus."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import torch
 from PIL import Image
@@ -12,15 +14,16 @@ from torch import Tensor
 from bokehbench import images, registry
 from bokehbench.base import files
 from bokehbench.base.devices import pick_device
-from bokehbench.base.parallel import progress
-from bokehbench.errors import BokehError, describe, log
+from bokehbench.base.progress import in_detail, progress
+from bokehbench.errors import BokehError, log
 from bokehbench.images.encode import writer_for
+from bokehbench.isolation import Runner, Surroundings, open_method
 from bokehbench.lens import Lens
-from bokehbench.method import checked_output
 from bokehbench.photos.depth import predict_disparity
 
 _ANIMATIONS = {".gif": "GIF", ".webp": "WEBP", ".png": "PNG"}
 _FRAME_MS = 100
+_QUICK_PIXELS = 2**18  # a smaller photo is done before a progress bar could be read
 
 
 @dataclass(frozen=True)
@@ -29,16 +32,16 @@ class Photo:
     disparity: Path | None
     normalize: bool = False
     depth: bool = False
+    invert: bool = False
     depth_model: str = ""
 
     def read(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        if self.disparity is not None:
+            return images.read_pair(self.image, self.disparity, self.normalize, self.depth, self.invert)
+        if self.normalize or self.depth or self.invert:
+            raise BokehError("--normalize, --depth and --invert describe a disparity file; give one.")
         image = images.read_photo(self.image)
-        if self.disparity is None:
-            if self.normalize or self.depth:
-                raise BokehError("--normalize and --depth describe a disparity file; give one.")
-            return image, predict_disparity(image, self.depth_model, device)
-        disparity = images.read_disparity(self.disparity, self.normalize, self.depth)
-        return image, images.fit_disparity(disparity, (image.shape[1], image.shape[2]), self.disparity)
+        return image, predict_disparity(image, self.depth_model, device)
 
 
 @dataclass(frozen=True)
@@ -94,34 +97,40 @@ def render_photo(
     for path, source in product(paths, filter(None, (photo.image, photo.disparity))):
         if path.exists() and path.samefile(source):
             raise BokehError(f"{path} is one of the inputs; give another --out.")
-    pictures = progress(
-        render_lenses(method, weights, image.to(target), disparity.to(target), lenses), len(lenses), "lenses"
-    )
-    if shots.sweep:
-        frames = [Image.fromarray(images.to_array(picture)) for picture in pictures]
-        with files.atomic(out) as file:
-            rest = frames[1:] + frames[-2:0:-1]  # there and back
-            frames[0].save(
-                file,
-                _ANIMATIONS[out.suffix.lower()],
-                save_all=True,
-                append_images=rest,
-                duration=_FRAME_MS,
-                loop=0,
-            )
-    else:
-        for picture, path in zip(pictures, paths):
-            images.save_image(picture, path)
+    with closing(open_renderer(method, weights, target)) as runner:
+        pictures = progress(render_lenses(runner, image, disparity, lenses), len(lenses), "lenses")
+        if shots.sweep:
+            _save_animation([Image.fromarray(images.to_array(picture)) for picture in pictures], out)
+        else:
+            for picture, path in zip(pictures, paths):
+                images.save_image(picture, path)
     return paths
 
 
-def render_lenses(
-    name: str, weights: Sequence[Path], image: Tensor, disparity: Tensor, lenses: list[Lens]
-) -> Iterator[Tensor]:
-    method = registry.get_method(name, weights=weights)
-    try:
-        render = torch.no_grad()(method.prepare)(image, disparity)
-        for lens in lenses:
-            yield checked_output(torch.no_grad()(render)(lens), image.shape)
-    except (Exception, SystemExit) as error:
-        raise BokehError(f"{name}: {describe(error)}") from error
+def _save_animation(frames: list[Image.Image], out: Path) -> None:
+    rest = frames[1:] + frames[-2:0:-1]  # there and back
+    with files.atomic(out) as file:
+        kind = _ANIMATIONS[out.suffix.lower()]
+        frames[0].save(file, kind, save_all=True, append_images=rest, duration=_FRAME_MS, loop=0)
+
+
+def open_renderer(name: str, weights: Sequence[Path], device: torch.device) -> Runner:
+    registry.check_weights_are_used(weights, [name])
+    return open_method(name, weights, device, Surroundings())
+
+
+def render_lenses(runner: Runner, image: Tensor, disparity: Tensor, lenses: list[Lens]) -> Iterator[Tensor]:
+    """Prepares at once, showing its progress; each lens is rendered when it is asked for."""
+    name = runner.facts().name
+
+    def named(call: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return call(*arguments)
+        except BokehError as error:
+            raise BokehError(f"{name}: {error}") from error
+
+    if disparity.numel() > _QUICK_PIXELS:
+        log.info("%s: preparing %d x %d pixels", name, *disparity.shape[::-1])
+    with in_detail() if disparity.numel() > _QUICK_PIXELS else nullcontext():
+        named(runner.prepare, image, disparity)
+    return (named(runner.render, lens)[0] for lens in lenses)

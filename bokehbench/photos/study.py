@@ -1,6 +1,7 @@
 """Rendering the photos of a user study, and building its blind page."""
 
 import secrets
+from contextlib import closing
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -10,12 +11,13 @@ from torch import Tensor
 from bokehbench import images
 from bokehbench.base import files
 from bokehbench.base.devices import pick_device
-from bokehbench.base.parallel import progress
+from bokehbench.base.progress import progress
 from bokehbench.base.records import Record, check_version, read_table
 from bokehbench.errors import BokehError
 from bokehbench.leaderboard.pages import fill
 from bokehbench.leaderboard.study import FORMAT_VERSION, LEAST_VOTES, Key, Pair
-from bokehbench.photos.render import Photo, Shots, render_lenses
+from bokehbench.lens import Lens
+from bokehbench.photos.render import Photo, Shots, open_renderer, render_lenses
 
 _FOCUSES: tuple[Literal["foreground", "background"], ...] = ("foreground", "background")
 
@@ -28,6 +30,7 @@ class _PlannedPhoto(Record):
     background: tuple[int, int]
     normalize: bool = False
     depth: bool = False
+    invert: bool = False
 
 
 class _Plan(Record):
@@ -55,15 +58,21 @@ def build_study(path: Path, out: Path, device: str = "auto") -> Key:
         images.save_image(picture, out / "page" / name)
         return name
 
+    def rendered(method: str, image: Tensor, disparity: Tensor, lenses: list[Lens]) -> list[Tensor]:
+        with closing(open_renderer(method, (), target)) as runner:
+            return list(render_lenses(runner, image, disparity, lenses))
+
     for photo in progress(iter(photos), len(photos), "photos"):
-        source = Photo(path.parent / photo.image, path.parent / photo.disparity, photo.normalize, photo.depth)
-        image, disparity = (part.to(target) for part in source.read(target))
+        source = Photo(
+            path.parent / photo.image, path.parent / photo.disparity, photo.normalize, photo.depth, photo.invert
+        )
+        image, disparity = source.read(target)
         points, sharp = (photo.foreground, photo.background), save(image)
         lenses = [Shots([photo.blur], points=[point]).lenses(disparity)[0] for point in points]
-        ours = list(render_lenses(plan.method, (), image, disparity, lenses))
+        ours = rendered(plan.method, image, disparity, lenses)
         for other in plan.others:
             # Each pair gets its own copy of our picture, since a name that recurred would give it away.
-            for focus, (x, y), *both in zip(_FOCUSES, points, ours, render_lenses(other, (), image, disparity, lenses)):
+            for focus, (x, y), *both in zip(_FOCUSES, points, ours, rendered(other, image, disparity, lenses)):
                 number, names = secrets.token_hex(8), list(map(save, both))
                 pairs[number] = Pair(focus=focus, other=other, ours=names[0], theirs=names[1])
                 place = {"x": (x + 0.5) / image.shape[2], "y": (y + 0.5) / image.shape[1]}

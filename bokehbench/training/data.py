@@ -1,5 +1,6 @@
 """Batches as a pure function of (seed, step, rank), so that a resumed run sees what an unbroken one would."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,8 @@ from bokehbench.formats.shards import Dataset, Sample
 from bokehbench.generator.generate import dataset_id, scene_maker
 from bokehbench.generator.recipes import BaseRecipe
 from bokehbench.networks.task import Task
+
+_MOST_WORKERS = 12
 
 
 @dataclass(frozen=True)
@@ -56,3 +59,10 @@ def to_device(batch: Any, device: torch.device) -> Any:
     if isinstance(batch, list | tuple):
         return [to_device(part, device) for part in batch]
     return batch.to(device) if isinstance(batch, torch.Tensor) else batch
+
+
+def default_workers(device: torch.device) -> int:
+    """On a CPU, loaders would only take cores from the network."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    share = cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    return 0 if device.type == "cpu" else min(_MOST_WORKERS, max(2, share - 1))

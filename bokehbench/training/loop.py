@@ -13,15 +13,15 @@ from filelock import FileLock, Timeout
 from torch import Tensor, distributed, nn
 
 from bokehbench.base import files
-from bokehbench.base.devices import hardware, pick_device
-from bokehbench.base.parallel import progress
+from bokehbench.base.devices import CPU, hardware, pick_device
+from bokehbench.base.progress import progress
 from bokehbench.catalogue import networks
 from bokehbench.errors import BokehError, log, nearest
 from bokehbench.generator.recipes import RECIPES
-from bokehbench.networks.layers import channels_last
+from bokehbench.networks.layers import channels_last, keep_batch_norm_contiguous
 from bokehbench.networks.task import Task
 from bokehbench.networks.weights import Header, load_state, read_header, save_weights
-from bokehbench.training.data import Batches, Scenes, to_device
+from bokehbench.training.data import Batches, Scenes, default_workers, to_device
 from bokehbench.training.optimiser import Optimiser
 from bokehbench.training.report import write_report
 
@@ -43,7 +43,7 @@ class Run:
     seed: int = 0
     device: str = "auto"
     precision: str = "auto"
-    workers: int = 0
+    workers: int | None = None  # that make batches; by default several on a GPU, which would wait for one
     validation_batches: int = 24
     weights: Path | None = None  # of the network that this one builds on
     start_from: Path | None = None
@@ -76,10 +76,17 @@ def train(run: Run) -> Header:
         raise BokehError(f"{run.network} builds on no --weights; resume a run by its --out, or give --start-from.")
     device = pick_device(run.device)
     if int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        if device.type == "mps":
+            if run.device != "auto":
+                raise BokehError("MPS cannot train in several processes; drop torchrun, or give --device cpu.")
+            log.warning("MPS cannot train in several processes, so the CPU is used")
+            device = CPU
         if device.type == "cuda":
             device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
             torch.cuda.set_device(device)
         distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    if run.workers is None:
+        run = replace(run, workers=default_workers(device))
     lock = FileLock(run.out / ".lock", blocking=False)
     try:
         if not _rank():
@@ -142,8 +149,12 @@ def _train(run: Run, device: torch.device) -> Header:
     schedule = task.schedules[run.preset]
     schedule = replace(schedule, steps=run.steps or schedule.steps, batch=run.batch or schedule.batch)
     training, validation = _scenes(run, schedule.recipe, device)
+    if task.needs_layers() and not all(scenes.get(0).meta.planes for scenes in (training, validation)):
+        raise BokehError(f"{run.network} learns from the true hidden layers; give it layered scenes.")
     torch.manual_seed(run.seed)
     model = channels_last(task.build().to(device))
+    if device.type == "mps":
+        keep_batch_norm_contiguous(model)
     optimiser, bfloat16 = Optimiser(model, schedule), _uses_bfloat16(run.precision, device)
     ranks = distributed.get_world_size() if distributed.is_initialized() else 1
     identity = {"data": training.description, "batch": schedule.batch * ranks, "seed": run.seed}
@@ -176,7 +187,7 @@ def _train(run: Run, device: torch.device) -> Header:
     held_out = [Batches(task, validation, schedule.batch, 0)[n] for n in range(run.validation_batches * (not _rank()))]
     batches = Batches(task, training, schedule.batch, run.seed, _rank())
     steps = range(first, schedule.steps)
-    loader = torch.utils.data.DataLoader(batches, batch_size=None, sampler=steps, num_workers=run.workers)
+    loader = torch.utils.data.DataLoader(batches, batch_size=None, sampler=steps, num_workers=run.workers or 0)
     started = saved_at = time.monotonic()
     processor, losses, done = time.process_time(), [], first
 

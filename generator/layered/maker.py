@@ -9,7 +9,7 @@ from bokehbench.base.devices import pick_device
 from bokehbench.formats.shards import Sample, pack
 from bokehbench.generator.assets import Assets, load_assets
 from bokehbench.generator.layered.sampling import GENERATOR_VERSION, draw_scene
-from bokehbench.generator.layered.tracer import BACKENDS, on_device, trace_lenses
+from bokehbench.generator.layered.tracer import BACKENDS, choose_backend, on_device, trace_lenses
 from bokehbench.generator.recipes import Recipe
 from bokehbench.optics.band import boundary_band, layer_edges
 
@@ -32,8 +32,10 @@ class LayeredMaker:
         lenses, layers = draw.meta.lenses, [layer.rgba for layer in draw.scene.layers]
         disparity = draw.scene.disparity_map()
         edges = layer_edges(torch.stack([rgba[3] for rgba in layers]))
-        scene = on_device(draw.scene, pick_device(self.device))
-        traced = trace_lenses(scene, [replace(lenses[0], blur=0), *lenses], self.recipe.rays, self.backend)
+        device = pick_device(self.device)
+        backend = choose_backend(self.backend, device)
+        scene = draw.scene if backend == "cpu" else on_device(draw.scene, device)
+        traced = trace_lenses(scene, [replace(lenses[0], blur=0), *lenses], self.recipe.rays, backend)
         image = next(traced)
         bands = (boundary_band(edges, disparity, lens) for lens in lenses)
         return pack(index, draw.meta, image, disparity, layers, zip(traced, bands))

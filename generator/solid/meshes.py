@@ -19,7 +19,7 @@ from bokehbench.base import files
 from bokehbench.base.records import decode_text
 from bokehbench.errors import BokehError, describe
 from bokehbench.generator.solid.model import Model, Part, face_normals
-from bokehbench.images.decode import MAX_PIXELS
+from bokehbench.images.decoded import MAX_PIXELS
 
 SUFFIXES = (".obj", ".gltf", ".glb")
 MAX_TRIANGLES, MAX_BYTES = 500_000, 200 * 2**20

@@ -1,13 +1,14 @@
 """The ray tracer (Peng et al. 2022, Eq. 8). Every back end traces the same rays; docs/tracer.md."""
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from importlib.util import find_spec
 
 import torch
 from torch import Tensor
 
 from bokehbench.base.devices import pick_device
-from bokehbench.errors import BokehError, nearest
+from bokehbench.errors import BokehError, describe, log, nearest
 from bokehbench.generator.layered.scene import Layer, Scene, check_lens
 from bokehbench.generator.layered.tracer import reference
 from bokehbench.generator.layered.tracer.cpu import CpuTracer
@@ -26,9 +27,30 @@ def choose_backend(backend: str, device: torch.device) -> str:
         raise BokehError(f"unknown back end '{backend}'; {nearest(backend, BACKENDS)}")
     if backend != "auto":
         return backend
-    if device.type == "cuda" and find_spec("triton"):
-        return "cuda"
-    return "cpu" if device.type == "cpu" else "reference"
+    if device.type != "cuda":
+        return "cpu"
+    if fault := triton_fault(device):
+        _say_once(f"the CUDA tracer cannot run ({fault}), so the CPU traces")
+    return "cpu" if fault else "cuda"
+
+
+@cache
+def _say_once(message: str) -> None:
+    log.warning("%s", message)
+
+
+@cache
+def triton_fault(device: torch.device) -> str:
+    """Why a tiny launch fails, if it does. Triton's first needs a C compiler, Python.h and a card that it knows."""
+    if not find_spec("triton"):
+        return "Triton is not installed"
+    try:
+        from bokehbench.generator.layered.tracer import cuda
+
+        cuda.trace([Scene([Layer(torch.ones(3, 16, 16, device=device), 0.5)])], [Lens(2, 0)], 4).cpu()
+    except Exception as error:  # the compiler, the driver and Triton each have error types of their own
+        return describe(error)
+    return ""
 
 
 def on_device(scene: Scene, device: torch.device) -> Scene:
@@ -51,7 +73,9 @@ def trace_lenses(scene: Scene, lenses: Sequence[Lens], rays: int, backend: str =
         if backend == "reference":
             yield reference.trace(scene, lens, count)
         elif backend == "cuda":
-            yield _trace_cuda([on_device(scene, pick_device("cuda"))], [lens], count)[0].to(device)
+            yield _trace_cuda(
+                [on_device(scene, device if device.type == "cuda" else pick_device("cuda"))], [lens], count
+            )[0].to(device)
         else:
             if tracer is None or tracer.gamma != lens.gamma:
                 tracer = CpuTracer(scene, lenses, lens.gamma)
@@ -60,17 +84,17 @@ def trace_lenses(scene: Scene, lenses: Sequence[Lens], rays: int, backend: str =
 
 def trace_batch(scenes: Sequence[Scene], lenses: Sequence[Lens], rays: int, device: torch.device) -> Tensor:
     """One lens for each of several scenes of one shape, [B, 3, H, W]. On CUDA it is a single launch."""
-    scenes = [on_device(scene, device) for scene in scenes]
     if choose_backend("auto", device) != "cuda":
-        return torch.stack([trace(scene, lens, rays) for scene, lens in zip(scenes, lenses)])
+        return torch.stack([trace(scene, lens, rays, "cpu") for scene, lens in zip(scenes, lenses)])
+    scenes = [on_device(scene, device) for scene in scenes]
     for scene, lens in zip(scenes, lenses):
         check_lens(scene, lens)
     return _trace_cuda(scenes, lenses, rays)
 
 
 def _trace_cuda(scenes: Sequence[Scene], lenses: Sequence[Lens], rays: int) -> Tensor:
-    if not find_spec("triton"):
-        raise BokehError("the cuda back end needs Triton: run `pip install triton`, or use the reference one.")
+    if fault := triton_fault(scenes[0].layers[0].rgba.device):
+        raise BokehError(f"the cuda back end cannot run ({fault}); use the cpu one.")
     from bokehbench.generator.layered.tracer import cuda
 
     return cuda.trace(scenes, lenses, rays)

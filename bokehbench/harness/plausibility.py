@@ -1,0 +1,91 @@
+"""Noticing a result that is a mistake rather than a weak method, and naming its likely cause. No score changes.
+
+It works on a grid of a scene's pixels, and speaks only of what holds for most scenes.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from bokehbench.lens import Lens
+
+_GRID = 96  # pixels a side, at least
+_MUCH_DB, _WORSE_DB = 3.0, 0.5
+_SHOWN_BLUR_DB = 45.0  # an input this near the truth is hard for any method to beat
+
+# What undoes each mistake, for pictures [lenses, H, W, 3] and their gamma.
+_CAUSES: dict[str, Callable[[np.ndarray, float], np.ndarray]] = {
+    "red and blue are swapped (BGR); save RGB": lambda p, _: p[..., ::-1],
+    "it is in linear light; raise it to 1/gamma": lambda p, gamma: p ** (1 / gamma),
+    "it is raised to 1/gamma once too often; the input is display-encoded already": lambda p, gamma: p**gamma,
+    "it is BGR in linear light; save RGB, raised to 1/gamma": lambda p, gamma: p[..., ::-1] ** (1 / gamma),
+    "it was mapped from -1..1, though it was in 0..1": lambda p, _: 2 * p - 1,
+    "it is in -1..1, and its lower half is clipped; map it to 0..1": lambda p, _: (p + 1) / 2,
+    "it is a negative": lambda p, _: 1 - p,
+    "it is upside down": lambda p, _: p[:, ::-1],
+    "it is mirrored": lambda p, _: p[:, :, ::-1],
+    "it is turned by 180 degrees": lambda p, _: p[:, ::-1, ::-1],
+    "its rows and columns are swapped": lambda p, _: p.swapaxes(1, 2) if p.shape[1] == p.shape[2] else p,
+}
+_WORSE = "it is worse than the unblurred input; look at the pictures beside its rows"
+
+
+def grid(picture: np.ndarray) -> np.ndarray:
+    """A few pixels of uint8 [H, W, 3], chosen so that flipping the picture flips them."""
+    for axis in (0, 1):
+        side = picture.shape[axis]
+        half = np.arange(0, (side + 1) // 2, max(1, side // _GRID))
+        picture = picture.take(np.union1d(half, side - 1 - half), axis)
+    return picture.astype(np.float32) / 255
+
+
+def _decibels(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return -10 * np.log10(np.square(a - b).mean((-3, -2, -1)) + 1e-6)
+
+
+def suspect(
+    predictions: Mapping[int, np.ndarray], truths: Mapping[int, np.ndarray], sharp: np.ndarray, lenses: Sequence[Lens]
+) -> str | None:
+    """What seems wrong with one scene's pictures, which are grids by lens number."""
+    numbers, every = list(predictions), list(truths)
+    pictures, others = np.stack(list(predictions.values())), np.stack(list(truths.values()))
+    own_truths = others[[every.index(number) for number in numbers]]
+    own, unblurred = _decibels(pictures, own_truths), _decibels(sharp, others)
+    gamma = lenses[0].gamma
+    gains = {cause: (_decibels(undo(pictures, gamma), own_truths) - own).mean() for cause, undo in _CAUSES.items()}
+    if max(gains.values()) > _MUCH_DB:
+        return max(gains, key=gains.__getitem__)
+    fits = np.stack([_decibels(picture, others) for picture in pictures])
+    # Any picture with too little blur is nearest the least blurred truth. That counts only if it beats the input there.
+    best = fits.argmax(1)
+    astray = (fits.max(1) > own + _MUCH_DB) & (fits.max(1) > unblurred[best] + 1)
+    if astray.mean() >= 0.5:
+        return _other_lens([(numbers[n], every[best[n]]) for n in np.flatnonzero(astray)], lenses)
+    baseline = _decibels(sharp, own_truths)
+    blurred = baseline < _SHOWN_BLUR_DB
+    return _WORSE if blurred.any() and (baseline - own)[blurred].mean() > _WORSE_DB else None
+
+
+def _other_lens(pairs: list[tuple[int, int]], lenses: Sequence[Lens]) -> str:
+    """`pairs` holds the lens that a picture is filed under, and the one whose truth it fits."""
+    step, count = Counter((fits - filed) % len(lenses) for filed, fits in pairs).most_common(1)[0]
+    same_focus = np.mean([lenses[filed].focus == lenses[fits].focus for filed, fits in pairs]) > 0.7
+    more_blur = np.mean([lenses[fits].blur > lenses[filed].blur for filed, fits in pairs])
+    if same_focus and more_blur > 0.9:
+        cause = "it has too much blur; is the radius taken for a diameter, or the disparity stretched?"
+    elif same_focus and more_blur < 0.1:
+        cause = "it has too little blur; blur * |disparity - focus| is a radius, in px of the full picture"
+    elif count > 0.7 * len(pairs):
+        cause = f"the pictures are shifted by {min(step, len(lenses) - step)} in the order of lenses.csv"
+    else:
+        cause = "are the pictures in the order of lenses.csv, and is larger disparity taken as nearer?"
+    return f"it matches another lens's truth much better than its own: {cause}"
+
+
+def verdict(suspicions: Sequence[str | None]) -> str | None:
+    """The commonest of the scenes' suspicions, if at least half of them have one."""
+    found = Counter(filter(None, suspicions))
+    if not found or 2 * found.total() < len(suspicions):
+        return None
+    return max(found, key=lambda cause: (cause != _WORSE, found[cause]))

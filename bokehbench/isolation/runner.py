@@ -1,0 +1,149 @@
+"""Calling a method in this process: on its device, in eval mode, timed, with its output checked."""
+
+import inspect
+import random
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from bokehbench import registry
+from bokehbench.base.devices import seeded, timed
+from bokehbench.base.switches import exact_float32
+from bokehbench.errors import BokehError, describe
+from bokehbench.lens import Lens
+from bokehbench.method import Card, Render, checked_output
+
+_DIFFER_IN_TRAINING = (nn.modules.batchnorm._BatchNorm, nn.modules.dropout._DropoutNd)
+
+
+@dataclass(frozen=True)
+class Facts:
+    name: str
+    card: Card
+    builtin: bool
+    weights: dict[str, Path]
+    module: str  # the name and the file of the module that holds a user's code
+    file: Path | None
+    ran: dict[Path, str] = field(default_factory=dict)  # the SHA-256 of the user's files that were imported
+    in_training: tuple[str, ...] = ()  # the kinds of layer that a trial found in training mode
+
+
+class Runner(Protocol):
+    """Pictures go in and come out on the CPU. Whatever the method raises becomes a BokehError."""
+
+    def facts(self) -> Facts: ...
+
+    def prepare(self, image: Tensor, disparity: Tensor) -> float:
+        """Returns the seconds that it took."""
+
+    def render(self, lens: Lens) -> tuple[Tensor, float]: ...
+
+    def release(self) -> None:
+        """Free what `prepare` made."""
+
+    def trial(self, image: Tensor, disparity: Tensor, lenses: Sequence[Lens], seed: int) -> list[Tensor]:
+        """Render with seeded random numbers and in full float32, so that devices and runs can be compared."""
+
+    def close(self) -> None: ...
+
+
+class LocalRunner:
+    def __init__(
+        self,
+        source: Any,
+        weights: Sequence[Path],
+        device: torch.device,
+        context: Callable[[], AbstractContextManager[Any]] = nullcontext,
+    ) -> None:
+        self.device, self.context = device, context
+        self.prepared: Render | None = None
+        self.in_training: set[str] = set()
+        with context():
+            if isinstance(source, str):
+                self.loaded = registry.load(source, weights)
+            else:
+                name = getattr(source, "__name__", type(source).__name__)
+                self.loaded = registry.from_object(source, name, inspect.getmodule(source))
+        self.network = _network_of(self.loaded.method)
+        if self.network is not None and isinstance(source, str | type):  # the caller's own object stays where it is
+            with self._calling():
+                self.network.to(device)
+
+    @contextmanager
+    def _calling(self) -> Iterator[None]:
+        modes = [] if self.network is None else [(layer, layer.training) for layer in self.network.modules()]
+        try:
+            with self.context(), torch.no_grad():
+                if self.network is not None:
+                    self.network.eval()
+                yield
+        except (Exception, SystemExit) as error:
+            raise BokehError(describe(error)) from error
+        finally:
+            for layer, training in modes:
+                layer.training = training
+
+    def facts(self) -> Facts:
+        loaded, file = self.loaded, getattr(self.loaded.module, "__file__", None)
+        return Facts(
+            name=loaded.name,
+            card=loaded.card,
+            builtin=loaded.builtin,
+            weights=loaded.weights,
+            module=loaded.module.__name__ if loaded.module else "",
+            file=Path(file).resolve() if file and Path(file).is_file() else None,
+            in_training=tuple(sorted(self.in_training)),
+        )
+
+    def prepare(self, image: Tensor, disparity: Tensor) -> float:
+        self.prepared, self.shape = None, tuple(image.shape)
+        with self._calling():
+            inputs = (part.to(self.device, copy=True) for part in (image, disparity))
+            self.prepared, seconds = timed(partial(self.loaded.method.prepare, *inputs), self.device)
+        return seconds
+
+    def render(self, lens: Lens) -> tuple[Tensor, float]:
+        with self._calling():
+            if not callable(self.prepared):
+                raise BokehError(f"`prepare` returned {type(self.prepared).__name__}; return a function of the lens.")
+            output, seconds = timed(partial(self.prepared, lens), self.device)
+            return checked_output(output, self.shape).cpu(), seconds
+
+    def release(self) -> None:
+        self.prepared = None
+
+    def trial(self, image: Tensor, disparity: Tensor, lenses: Sequence[Lens], seed: int) -> list[Tensor]:
+        def watch(layer: nn.Module, _: Any) -> None:
+            if layer.training and isinstance(layer, _DIFFER_IN_TRAINING) and getattr(layer, "p", 1):
+                self.in_training.add(type(layer).__name__)
+
+        states = random.getstate(), np.random.get_state()
+        try:
+            with self._calling(), seeded(seed, self.device), exact_float32():
+                random.seed(seed)
+                np.random.seed(seed)
+                with nn.modules.module.register_module_forward_pre_hook(watch):
+                    inputs = (part.to(self.device, copy=True) for part in (image, disparity))
+                    render = self.loaded.method.prepare(*inputs)
+                    return [checked_output(render(lens), tuple(image.shape)).cpu() for lens in lenses]
+        finally:
+            random.setstate(states[0])
+            np.random.set_state(states[1])
+
+    def close(self) -> None:
+        self.release()
+
+
+def _network_of(method: Any) -> nn.Module | None:
+    """The module that the method is, or is a bound method or a partial call of."""
+    for attribute in ("function", "func", "__self__"):
+        if not isinstance(method, nn.Module):
+            method = getattr(method, attribute, method)
+    return method if isinstance(method, nn.Module) else None
