@@ -1,7 +1,9 @@
 """AUP-Net (Peng et al. 2022, section 3.3): doubles a plane's alpha, guided by the image and its disparity."""
 
 import itertools
+from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -11,7 +13,7 @@ from bokehbench.mpib.mpi_net import activate, near_edge
 from bokehbench.networks.layers import channels_last, enlarge
 
 _TILE_PX, _HALO_PX = 44, 10  # the halo is the reach of `forward`, so a tile equals its part of the whole
-_TILES_AT_ONCE = 16
+_MOST_TILES = 32
 _EDGE_PX = 2  # at the low resolution
 
 
@@ -65,21 +67,29 @@ class AupNet(nn.Module):
         """`forward` for one plane, in only those tiles that it can change."""
         height, width = carried.shape[-2:]
         busy = functional.max_pool2d(near_edge(alpha_low, _EDGE_PX), _TILE_PX // 2, ceil_mode=True)
-        corners = (_TILE_PX * busy[0, 0].nonzero()).tolist()
-        rows, columns = (min(side, _TILE_PX + 2 * _HALO_PX) for side in (height, width))
         output = carried.clone()
-        for first in range(0, len(corners), _TILES_AT_ONCE):
-            places = [
-                (y, x, min(max(y - _HALO_PX, 0), height - rows), min(max(x - _HALO_PX, 0), width - columns))
-                for y, x in corners[first : first + _TILES_AT_ONCE]
-            ]
-            batches = (
-                torch.cat([whole[..., v // n : (v + rows) // n, u // n : (u + columns) // n] for _, _, v, u in places])
-                for whole, n in ((features, 1), (cues, 1), (alpha_low, 2), (carried, 1))
+        for rows, columns in _runs(busy[0, 0].cpu().numpy()):
+            (top, bottom), (left, right) = (
+                (max(part.start - _HALO_PX, 0), min(part.stop + _HALO_PX, side))
+                for part, side in ((rows, height), (columns, width))
             )
-            for tile, (y, x, v, u) in zip(self(*batches), places):
-                output[0, :, y : y + _TILE_PX, x : x + _TILE_PX] = tile[:, y - v :, x - u :][:, :_TILE_PX, :_TILE_PX]
+            inputs = ((features, 1), (cues, 1), (alpha_low, 2), (carried, 1))
+            strip = self(*(whole[..., top // n : bottom // n, left // n : right // n] for whole, n in inputs))
+            inside = slice(rows.start - top, rows.stop - top), slice(columns.start - left, columns.stop - left)
+            output[..., rows, columns] = strip[..., inside[0], inside[1]]
         return output
+
+
+def _runs(busy: np.ndarray) -> Iterator[tuple[slice, slice]]:
+    """Rectangles that cover the busy tiles, as rows and columns of pixels. Tiles in one rectangle share their halos."""
+    left_over = busy > 0
+    for top, left in np.argwhere(left_over).tolist():
+        if left_over[top, left]:
+            width = int(np.argmin(np.append(left_over[top, left : left + _MOST_TILES], False)))
+            below = left_over[top : top + _MOST_TILES // width, left : left + width].all(1)
+            height = int(np.argmin(np.append(below, False)))
+            left_over[top : top + height, left : left + width] = False
+            yield slice(top * _TILE_PX, (top + height) * _TILE_PX), slice(left * _TILE_PX, (left + width) * _TILE_PX)
 
 
 def build(preset: str) -> AupNet:

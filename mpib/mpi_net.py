@@ -1,5 +1,6 @@
 """MPI-Net (Peng et al. 2022, section 3.3): an encoder that runs once, and a decoder that runs for each plane."""
 
+from functools import reduce
 from typing import Any
 
 import torch
@@ -43,10 +44,10 @@ def activate(analytic: Tensor, output: Tensor, corrects: bool) -> Tensor:
 
 def near_edge(alpha: Tensor, reach: int) -> Tensor:
     """1 where alpha [P, 1, H, W] is neither all 0 nor all 1 within `reach` px."""
-    extremes = torch.cat([alpha, 1 - alpha], 1)
-    for size, padding in (((1, 2 * reach + 1), (0, reach)), ((2 * reach + 1, 1), (reach, 0))):
-        extremes = nn.functional.max_pool2d(extremes, size, 1, padding)
-    return (extremes.amin(1, keepdim=True) > _FLAT).float()
+    found = nn.functional.pad(torch.cat([alpha, 1 - alpha], 1) > _FLAT, (reach,) * 4)
+    for axis, side in ((2, alpha.shape[2]), (3, alpha.shape[3])):  # far quicker than max_pool2d
+        found = reduce(torch.logical_or, (found.narrow(axis, shift, side) for shift in range(2 * reach + 1)))
+    return (found[:, :1] & found[:, 1:]).float()
 
 
 class _Stage(nn.Module):
