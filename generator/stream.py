@@ -11,7 +11,7 @@ from torch import Tensor
 from bokehbench.base.devices import pick_device
 from bokehbench.generator.generate import scene_maker
 from bokehbench.generator.layered.sampling import draw_scene
-from bokehbench.generator.layered.tracer import trace, trace_batch
+from bokehbench.generator.layered.tracer import trace_pairs
 from bokehbench.generator.recipes import Recipe, load_recipe
 from bokehbench.lens import Lens
 from bokehbench.optics.corruption import augment_disparity
@@ -76,9 +76,8 @@ def _layered(
     draws = [draw_scene(recipe, assets, index) for index in indices]
     scenes = [draw.scene for draw in draws]
     lenses = [draw.meta.lenses[index % recipe.lenses] for index, draw in zip(indices, draws)]
-    blurred = trace_batch(scenes, lenses, recipe.rays, device)
-    for scene, lens, bokeh in zip(scenes, lenses, blurred):
-        maps = {"image": trace(scene, replace(lens, blur=0)), "bokeh": bokeh, "background": scene.layers[-1].rgba[:3]}
+    for scene, lens, (image, bokeh) in zip(scenes, lenses, trace_pairs(scenes, lenses, recipe.rays, device)):
+        maps = {"image": image, "bokeh": bokeh, "background": scene.layers[-1].rgba[:3]}
         yield lens, maps | {"true_disparity": scene.disparity_map()}
 
 

@@ -3,8 +3,17 @@
 import ctypes
 import sys
 
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's numbers for them
+
 
 def release_memory() -> None:
     """Hand freed memory back to the system. glibc would keep the gaps that one large job leaves for the next."""
     if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
         library.malloc_trim(0)
+
+
+def reuse_memory() -> None:
+    """Have glibc keep freed pictures for the next ones, rather than fault their pages in afresh."""
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "mallopt"):
+        library.mallopt(_MMAP_THRESHOLD, 32 * 2**20)
+        library.mallopt(_TRIM_THRESHOLD, 128 * 2**20)

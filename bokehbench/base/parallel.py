@@ -22,7 +22,9 @@ import cloudpickle
 import torch
 
 from bokehbench.base.devices import pick_device
+from bokehbench.base.memory import reuse_memory
 from bokehbench.base.progress import progress
+from bokehbench.base.workers import worker_context
 from bokehbench.errors import BokehError, describe, import_extra, log
 
 Item = TypeVar("Item")
@@ -95,7 +97,10 @@ def _main_hidden() -> Iterator[None]:
         sys.modules["__main__"] = main
 
 
-def _start_worker(threads: int) -> None:
+def _start_worker(threads: int, environment: dict[str, str]) -> None:
+    os.environ.clear()  # a forked worker has the environment of when its server started
+    os.environ.update(environment)
+    reuse_memory()
     torch.set_num_threads(threads)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent reports Ctrl-C, once
 
@@ -112,7 +117,7 @@ def _in_pool(task: Callable[[Item], Any], items: Sequence[Item], workers: int) -
     threads = max(1, torch.get_num_threads() // workers)
     for _ in range(_POOL_RESTARTS):
         others = set(multiprocessing.active_children())
-        pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker, (threads,))
+        pool = ProcessPoolExecutor(workers, worker_context(), _start_worker, (threads, dict(os.environ)))
         try:
             with _main_hidden():
                 futures = {pool.submit(task, item): index for index, item in left.items()}

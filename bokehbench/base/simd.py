@@ -10,13 +10,17 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import njit, types
+from llvmlite import binding, ir
+from numba import config, njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 Vec = Any  # a Vector, inside compiled code
-TILE_WIDTH, TILE_HEIGHT = 16, 8
+# A tile is four of the processor's vectors (eight of NEON's), so that three running sums of tiles stay in registers.
+TILE_WIDTH, TILE_HEIGHT = (
+    16 if "+avx512f" in (config.CPU_FEATURES or binding.get_host_cpu_features().flatten()) else 8,
+    4,
+)
 _INT = ir.IntType(32)
 
 
@@ -33,7 +37,7 @@ def _compiler(**options: Any) -> Callable[[Any], Any]:
 kernel = _compiler()
 # For hot loops that allocate nothing: it drops the atomic reference counting around inlined calls.
 bare_kernel = _compiler(_nrt=False)
-inlined = njit(inline="always", error_model="numpy")
+inlined = njit(forceinline=True, error_model="numpy", _nrt=False)  # by LLVM: Numba's own inlining is slow to compile
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -173,12 +177,15 @@ sqrt, floor = _llvm_function("sqrt"), _llvm_function("floor")
 
 
 @intrinsic
-def any_above(_: Any, a: Any, b: Any) -> Any:
+def largest(_: Any, vector: Any) -> Any:
     def emit(_context: Any, builder: Any, _: Any, args: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_ordered(">", *args), ir.IntType(a.lanes))
-        return builder.icmp_unsigned("!=", bits, bits.type(0))
+        values = args[0]
+        while (half := values.type.count // 2) > 0:
+            a, b = (_shuffle(builder, values, values, range(start, start + half)) for start in (0, half))
+            values = builder.select(builder.fcmp_ordered(">", a, b), a, b)
+        return builder.extract_element(values, _INT(0))
 
-    return types.boolean(a, a), emit
+    return vector.dtype(vector), emit
 
 
 @intrinsic

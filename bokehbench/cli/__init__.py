@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from bokehbench import __version__
+from bokehbench.base.memory import reuse_memory
 from bokehbench.cli import (
     ablate,
     assets,
@@ -69,6 +70,7 @@ class _Commands(click.Group):
 @click.version_option(__version__, prog_name="bokehbench")
 def main() -> None:
     """A ray-traced benchmark for bokeh rendering. Start with `bokehbench demo`."""
+    reuse_memory()
 
 
 _IN_ORDER_OF_USE = (

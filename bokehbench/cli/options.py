@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from bokehbench.base.workers import get_workers_ready
 from bokehbench.catalogue import DEPTH_MODEL
 
 PATH = click.Path(path_type=Path)
@@ -24,12 +25,25 @@ def out(what: str) -> Callable[[Any], Any]:
     return click.option("--out", type=PATH, required=True, help=what)
 
 
+def _workers(context: click.Context, parameter: click.Parameter, count: int) -> int:
+    if count > 1:
+        get_workers_ready()
+    return count
+
+
 def execution(command: Any) -> Any:
     """The fields of `parallel.Execution`."""
     for option in (
         click.option("--part", default="0/1", metavar="I/N", help="Do one share of N, for job arrays; I is 0 to N-1."),
         click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),
-        click.option("--workers", type=COUNT, default=1, metavar="N", help="Local processes. They share the cores."),
+        click.option(
+            "--workers",
+            type=COUNT,
+            default=1,
+            callback=_workers,
+            metavar="N",
+            help="Local processes. They share the cores.",
+        ),
         device,
     ):
         command = option(command)

@@ -36,7 +36,7 @@ def quantise(image: Tensor) -> Tensor:
 
 def to_array(image: Tensor) -> np.ndarray:
     """A [C, H, W] image to rounded uint8 [H, W, C]."""
-    return image.detach().clamp(0, 1).mul_(255).round_().byte().permute(1, 2, 0).contiguous().cpu().numpy()
+    return np.stack(list(image.detach().clamp(0, 1).mul_(255).round_().byte().cpu().numpy()), -1)
 
 
 def resize(image: Tensor, size: tuple[int, int]) -> Tensor:

@@ -30,8 +30,8 @@ def step_edges(values: Tensor, step: float = DISPARITY_STEP) -> Tensor:
 
 def boundary_band(edges: Tensor, disparity: Tensor, lens: Lens) -> Tensor:
     """Dilate each edge pixel by a disc of the largest blur radius within 4 px of it, at least 2 px."""
-    rows, columns = edges.cpu().numpy().nonzero()
-    return torch.from_numpy(_paint(rows.copy(), columns.copy(), lens.radius_px(disparity).cpu().numpy()))
+    rows, columns = np.divmod(np.flatnonzero(edges.cpu().numpy()), edges.shape[1])
+    return torch.from_numpy(_paint(rows, columns, lens.radius_px(disparity).cpu().numpy()))
 
 
 @kernel

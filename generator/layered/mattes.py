@@ -17,9 +17,9 @@ def draw_matte(kind: str, size: int, rng: np.random.Generator) -> Image.Image:
     return canvas.reduce(_OVERSAMPLE)
 
 
-def _points(path: np.ndarray, side: int) -> list[tuple[float, float]]:
-    """Complex numbers around 0, with the frame's side as the unit, to pixels."""
-    return [((z.real + 0.5) * side, (z.imag + 0.5) * side) for z in path]
+def _points(path: np.ndarray, side: int) -> list[float]:
+    """Complex numbers around 0, with the frame's side as the unit, to pixels: x, y, x, y..."""
+    return ((np.ascontiguousarray(path, complex).view(float) + 0.5) * side).tolist()
 
 
 def _outline(rng: np.random.Generator, radius: float) -> np.ndarray:

@@ -65,10 +65,10 @@ def _arrange(
         placed = [_foreground(recipe, assets, rng) for _ in range(recipe.foregrounds)]
         uncovered, centres = np.ones((recipe.size, recipe.size), bool), []
         for solid in [*(rgba[..., 3] >= 128 for rgba, _ in placed), uncovered]:
-            rows, columns = np.nonzero(uncovered & solid)
-            if len(rows) < LEAST_VISIBLE * recipe.size**2:
+            shown, places = uncovered & solid, np.arange(recipe.size)
+            if (count := np.count_nonzero(shown)) < LEAST_VISIBLE * recipe.size**2:
                 break
-            centres.append((float(columns.mean()), float(rows.mean())))
+            centres.append((int(shown.sum(0) @ places) / count, int(shown.sum(1) @ places) / count))
             uncovered &= np.logical_not(solid)
         else:
             picture, name = _texture(assets, recipe.size, recipe.size, rng)
@@ -113,5 +113,5 @@ def _foreground(recipe: Recipe, assets: Assets, rng: np.random.Generator) -> tup
     matrix = a, b, picture.width / 2 - a * x - b * y, c, d, picture.height / 2 - c * x - d * y
     placed = picture.transform((recipe.size,) * 2, Image.Transform.AFFINE, matrix, Image.Resampling.BICUBIC)
     rgba = np.array(placed.convert("RGBA"))
-    rgba[rgba[..., 3] == 0] = 0
+    rgba.view(np.uint32)[...] *= rgba[..., 3:] > 0  # black wherever it is clear
     return rgba, name

@@ -1,6 +1,7 @@
 """The ray tracer (Peng et al. 2022, Eq. 8). Every back end traces the same rays; docs/tracer.md."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 from importlib.util import find_spec
 
@@ -82,14 +83,17 @@ def trace_lenses(scene: Scene, lenses: Sequence[Lens], rays: int, backend: str =
             yield tracer.trace(lens, count).to(device)
 
 
-def trace_batch(scenes: Sequence[Scene], lenses: Sequence[Lens], rays: int, device: torch.device) -> Tensor:
-    """One lens for each of several scenes of one shape, [B, 3, H, W]. On CUDA it is a single launch."""
+def trace_pairs(
+    scenes: Sequence[Scene], lenses: Sequence[Lens], rays: int, device: torch.device
+) -> list[Sequence[Tensor]]:
+    """Each scene sharp, and through its own lens. On CUDA all the scenes, of one shape, share each launch."""
+    pinholes = [replace(lens, blur=0) for lens in lenses]
     if choose_backend("auto", device) != "cuda":
-        return torch.stack([trace(scene, lens, rays, "cpu") for scene, lens in zip(scenes, lenses)])
+        return [list(trace_lenses(scene, pair, rays, "cpu")) for scene, *pair in zip(scenes, pinholes, lenses)]
     scenes = [on_device(scene, device) for scene in scenes]
     for scene, lens in zip(scenes, lenses):
         check_lens(scene, lens)
-    return _trace_cuda(scenes, lenses, rays)
+    return list(zip(_trace_cuda(scenes, pinholes, 1), _trace_cuda(scenes, lenses, rays)))
 
 
 def _trace_cuda(scenes: Sequence[Scene], lenses: Sequence[Lens], rays: int) -> Tensor:

@@ -1,14 +1,13 @@
-"""The tuned CPU tracer: decides what each tile needs, and hands the work to cpu_kernels.
+"""The tuned CPU tracer.
 
-A tile whose rays all end on one layer is a convolution of that layer with the aperture's texel
-weights. On a slanted layer it is a blend of three such convolutions, at neighbouring defocus
-values. In other tiles the same holds for most rays, and the rest are traced one by one, as are all the
-rays of a tile whose blend could be off by half a level.
+A picture is the sum over layers of the light that reaches the lens from each. Where nothing blurred lies before a
+layer, that is a convolution (`convolve`). Elsewhere it is the convolution less the rays that are stopped, or the sum of
+those that are not, whichever are fewer (`rays`). A tile that could be off by half a level is traced in full.
 """
 
-import math
 import threading
 from collections.abc import Sequence
+from operator import call
 
 import numpy as np
 import torch
@@ -17,13 +16,25 @@ from torch import Tensor
 from bokehbench.base.devices import thread_map
 from bokehbench.base.simd import TILE_HEIGHT, TILE_WIDTH, aligned
 from bokehbench.generator.layered.scene import Scene
-from bokehbench.generator.layered.tracer import cpu_kernels as kernels
-from bokehbench.generator.layered.tracer.reference import aperture, ray_steps
-from bokehbench.generator.layered.tracer.texels import pad_layer, visible_layers
+from bokehbench.generator.layered.tracer import rays as ray_kernels
+from bokehbench.generator.layered.tracer.convolve import LayerBlur, padding_for
+from bokehbench.generator.layered.tracer.reference import ray_steps
+from bokehbench.generator.layered.tracer.texels import (
+    BLURRED,
+    BLURRED_LESS_HIDDEN,
+    STILL_BEHIND_ONE,
+    Blurs,
+    Optics,
+    Texels,
+    find_kinds,
+    pad_layer,
+    survey,
+)
 from bokehbench.lens import Lens
 
-_BLEND_LEVELS = 0.5
-_MAX_KNOT_PX = 1.0  # a blend of radii farther apart than this is too coarse to try
+_MOST_SPREAD_PX = 1.0  # a blend of radii farther apart than this is too coarse to try
+_ROWS_PER_JOB = 8  # of tiles
+_MOST_SPECTRA_BYTES = 2**28
 
 
 class CpuTracer:
@@ -32,91 +43,74 @@ class CpuTracer:
     def __init__(self, scene: Scene, lenses: Sequence[Lens], gamma: float) -> None:
         self.layers, self.gamma = scene.layers, gamma
         self.height, self.width = scene.layers[0].rgba.shape[1:]
-        rows, columns = -(-self.height // TILE_HEIGHT), -(-self.width // TILE_WIDTH)
-        self.shape = (rows * TILE_HEIGHT, columns * TILE_WIDTH)
-        self.corners = np.indices((rows, columns)).reshape(2, -1).T * (TILE_HEIGHT, TILE_WIDTH)  # y, x
+        self.tiles = -(-self.height // TILE_HEIGHT), -(-self.width // TILE_WIDTH)
+        self.shape, count = (self.tiles[0] * TILE_HEIGHT, self.tiles[1] * TILE_WIDTH), len(self.layers)
         self.planes = np.array([(layer.disparity, *layer.slope) for layer in scene.layers], np.float64)
-        across = self.planes[:, 1:] * (TILE_WIDTH - 1, TILE_HEIGHT - 1)
-        self.spread = np.abs(across).sum(1)  # the range of each layer's disparity inside a tile
-        self.lowest = self.planes[:, 0] + self.corners[:, ::-1] @ self.planes[:, 1:].T + across.clip(None, 0).sum(1)
-        self.pad = math.ceil(max(self._reach_px(lens, knots=2).max() for lens in lenses)) + 7
-        height, width = (side + 2 * self.pad for side in self.shape)
-        self.texels = np.empty((len(self.layers), 4, height, width), np.float32)
-        self.counts = np.empty((len(self.layers), height + 1, width + 1), np.int64)
-        thread_map(self._load_layer, range(len(self.layers)))
+        pad = padding_for(max(map(self._reach_px, lenses)) + 3 * _MOST_SPREAD_PX)
+        height, width = (side + 2 * pad for side in self.shape)
+        values, counts = (
+            np.empty((count, 4, height, width), np.float32),
+            np.empty((count, height + 1, width + 1), np.int64),
+        )
+        self.texels = Texels(values, counts, np.empty((count, height * width), np.uint8), pad)
+        self.blurs = Blurs(aligned((count, 4, *self.shape), np.float32), np.empty((count, *self.tiles, 4), np.float32))
+        self.spectra: dict[tuple[int, ...], np.ndarray] = {}
+        self.traced_in_full = 0  # tiles, so far
+        thread_map(self._load_layer, range(count))
 
     def _load_layer(self, index: int) -> None:
-        # NumPy's power, unlike torch's, rounds alike however many threads there are.
         rgba = np.ascontiguousarray(self.layers[index].rgba.detach().cpu().numpy())
-        light = np.power(rgba[:3], np.float32(self.gamma), where=rgba[3] > 0, out=np.zeros_like(rgba[:3]))
-        pad_layer(light, rgba[3], self.pad, self.texels[index], self.counts[index])
+        light = _power(rgba[:3], self.gamma, np.empty_like(rgba[:3]))
+        pad_layer(light, rgba[3], self.texels.pad, self.texels.values[index], self.texels.counts[index])
+        find_kinds(self.texels, index, any(self.layers[index].slope))
 
-    def _reach_px(self, lens: Lens, knots: int = 0) -> np.ndarray:
-        """How far rays can stray from each tile on each layer, [tiles, layers]."""
-        low = self.lowest - lens.focus
-        defocus = np.maximum(np.abs(low), np.abs(low + self.spread)) + knots * self.spread
-        return defocus * lens.blur / (1 - lens.blur * np.hypot(*self.planes[:, 1:].T))
+    def _reach_px(self, lens: Lens) -> float:
+        """How far any ray strays."""
+        corners = np.array([(1, x, y) for x in (0, self.shape[1]) for y in (0, self.shape[0])])
+        defocus = np.abs(self.planes @ corners.T - lens.focus).max(1)
+        return float((defocus * lens.blur / (1 - lens.blur * np.hypot(*self.planes[:, 1:].T))).max())
+
+    def _optics(self, lens: Lens, rays: int) -> Optics:
+        order = ray_kernels.ray_tree(rays)[0]
+        steps = np.stack([ray_steps(layer, lens, rays)[order] for layer in self.layers])
+        planes, longest = self.planes - (lens.focus, 0, 0), np.abs(steps).max((1, 2))
+        spread = np.abs(planes[:, 1:]) @ (TILE_WIDTH - 1, TILE_HEIGHT - 1) * (lens.blur > 0)
+        still = ~planes.any(1) | (longest == 0)
+        return Optics(planes, steps, longest, spread, still, longest * spread > _MOST_SPREAD_PX)
 
     def trace(self, lens: Lens, rays: int) -> Tensor:
-        mu, nu = aperture(rays).T
-        order = np.lexsort((mu, np.floor(nu * 8)))  # neighbouring rays read the same cache lines
-        steps = np.stack([ray_steps(layer, lens, rays)[order] for layer in self.layers])
-        planes, spread = self.planes - (lens.focus, 0, 0), self.spread * (lens.blur > 0)
-        tolerance = _BLEND_LEVELS / 255 * self.gamma * rays**0.25  # the kernels compare sums, not means
-        layers = self.texels, self.counts, self.pad, planes, steps, tolerance
-        seen = visible_layers(self.counts, self.corners + self.pad, self._reach_px(lens))
-        linear = aligned((3, *self.shape), np.float32)
-        work = _Workspace(len(planes), math.ceil(self._reach_px(lens, knots=2).max()) + 6, rays)
-
-        # A flat layer in focus looks the same along every ray, so it does not prevent a convolution.
-        moving = seen & ((spread > 0) | (planes[:, 0] != 0)) & (lens.blur > 0)
-        blurred = np.where(moving.any(1), moving.argmax(1), seen.argmax(1))
-        blend = bool(lens.blur * spread.max() <= _MAX_KNOT_PX and self.gamma <= 4)
-        per_ray = (moving.sum(1) > 1) | ((spread[blurred] > 0) & (not blend))
-
-        def convolve(job: tuple[int, float, np.ndarray]) -> None:
-            index, centre, tiles = job
-            rejected = np.zeros(len(tiles), bool)
-            kernels.convolve_tiles(
-                layers,
-                self.corners[tiles],
-                seen[tiles],
-                index,
-                centre,
-                spread[index],
-                work.arrays,
-                linear,
-                rejected,
-            )
-            per_ray[tiles] = rejected
-
+        optics, linear = self._optics(lens, rays), aligned((3, *self.shape), np.float32)
+        ways, lowest = survey(self.texels, optics, *self.tiles)
+        if sum(spectrum.nbytes for spectrum in self.spectra.values()) > _MOST_SPECTRA_BYTES:
+            self.spectra.clear()
         jobs = []
-        for index, spacing in enumerate(spread):
-            tiles = np.flatnonzero(~per_ray & (blurred == index))
-            low = self.lowest[tiles, index] - lens.focus
-            centres = (np.floor(low / spacing) + 1) * spacing if spacing else low
-            for centre in np.unique(centres if lens.blur else 0.0):
-                jobs += [(index, centre, part) for part in _split(tiles[(centres == centre) | (not lens.blur)], 512)]
-        thread_map(convolve, jobs)
-        thread_map(
-            lambda tiles: kernels.trace_tiles(layers, self.corners[tiles], seen[tiles], blend, work.arrays, linear),
-            _split(np.flatnonzero(per_ray), 32),
-        )
-        thread_map(lambda channel: np.power(channel, np.float32(1 / self.gamma), out=channel), linear)
+        for layer, way in enumerate(ways):
+            needed = (way == BLURRED) | (way == BLURRED_LESS_HIDDEN)
+            if needed.any():
+                channels = 4 if ((ways[layer + 1 :] == STILL_BEHIND_ONE) & needed).any() else 3
+                blur = LayerBlur(self.texels, optics, layer, channels, self.gamma, self.blurs, self.spectra)
+                jobs += blur.jobs(needed, lowest[layer])
+        thread_map(call, jobs)
+        clusters, own = ray_kernels.clusters_of(optics), threading.local()
+
+        def compose(first: int) -> int:
+            if not hasattr(own, "work"):
+                own.work = ray_kernels.new_work(optics, self.texels.values.shape[3])
+            rows = first, min(first + _ROWS_PER_JOB, self.tiles[0])
+            traced = ray_kernels.compose_rows(
+                self.texels, optics, clusters, self.blurs, own.work, ways, rows, self.gamma, linear
+            )
+            strip = linear[:, rows[0] * TILE_HEIGHT : rows[1] * TILE_HEIGHT]
+            _power(strip, 1 / self.gamma, strip)
+            return traced
+
+        self.traced_in_full += sum(thread_map(compose, range(0, self.tiles[0], _ROWS_PER_JOB)))
         return torch.from_numpy(np.ascontiguousarray(linear[:, : self.height, : self.width]))
 
 
-class _Workspace(threading.local):
-    """Each thread's own buffers, since the kernels allocate nothing."""
-
-    def __init__(self, layers: int, reach: int, rays: int) -> None:
-        side = 2 * reach + 1
-        blocks = min(12 * rays, side * side // 4 + side)
-        scratch = aligned((8 + layers, kernels.LANES), np.float32)
-        scratch[:] = 0
-        grids, weights = np.zeros((layers, side, side, 4), np.float32), aligned((blocks, 16), np.float32)
-        self.arrays = grids, np.empty(blocks, np.int64), weights, scratch, np.empty((layers, 3))
-
-
-def _split(tiles: np.ndarray, size: int) -> list[np.ndarray]:
-    return [tiles[start : start + size] for start in range(0, len(tiles), size)]
+def _power(values: np.ndarray, exponent: float, out: np.ndarray) -> np.ndarray:
+    """NumPy has vector code for log and exp, but not for power; and unlike torch it rounds alike on any threads."""
+    with np.errstate(divide="ignore"):
+        np.log(values, out=out)
+    out *= np.float32(exponent)
+    return np.exp(out, out=out)

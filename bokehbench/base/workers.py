@@ -1,0 +1,24 @@
+"""How worker processes start. It imports nothing heavy, so that a command can begin this before its own imports."""
+
+import multiprocessing
+import os
+import sys
+from multiprocessing import forkserver
+from typing import Any
+from unittest.mock import patch
+
+_HEAVY = ["torch", "numba", "scipy.fft", "scipy.ndimage", "PIL.Image", "pydantic", "rich.progress", "webdataset"]
+_METHOD = ["spawn"]
+
+
+def get_workers_ready() -> None:
+    """Import the heavy libraries in a process that workers are forked from. Only Linux forks safely."""
+    if sys.platform == "linux":
+        forkserver.set_forkserver_preload(_HEAVY)
+        with patch.dict(os.environ, PYTHONSAFEPATH="1"):  # a user's file must not shadow a module that these import
+            forkserver.ensure_running()
+        _METHOD[0] = "forkserver"
+
+
+def worker_context() -> Any:
+    return multiprocessing.get_context(_METHOD[0])
