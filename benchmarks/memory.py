@@ -31,13 +31,23 @@ def main() -> None:
 
 @main.command()
 @click.option("--size", default=1024)
-def scenes(size: int) -> None:
-    """Generate and score 10 scenes, then 100."""
-    for count in (10, 100):
+@click.option("--recipe", default="test-constant")
+@click.option("--most", default=100)
+def scenes(size: int, recipe: str, most: int) -> None:
+    """Generate and score a tenth of the scenes, then the most."""
+    for count in (most // 10, most):
         with tempfile.TemporaryDirectory() as folder:
             data, results = Path(folder, "data"), Path(folder, "results")
-            measure(f"generate {count}", "generate", "test-constant", "--scenes", count, "--size", size, "--out", data)
+            measure(f"generate {count}", "generate", recipe, "--scenes", count, "--size", size, "--out", data)
             measure(f"score {count}", "score", data, "--method", "rvr", "--out", results)
+
+
+@main.command()
+@click.argument("dataset")
+def methods(dataset: str) -> None:
+    """Score every method on the first scene of DATASET, in one process."""
+    with tempfile.TemporaryDirectory() as folder:
+        measure("score --method all", "score", dataset, "--method", "all", "--scenes", 1, "--out", folder)
 
 
 @main.command()

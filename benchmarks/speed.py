@@ -3,7 +3,6 @@
 It takes the first scenes of both test sets, so it needs `bokehbench assets fetch photos`.
 """
 
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -15,6 +14,7 @@ import torch
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from bokehbench import Lens, get_method, images, metrics
+from bokehbench.base import devices
 from bokehbench.base.devices import hardware, pick_device
 from bokehbench.catalogue import BUILTINS
 from bokehbench.generator import trace
@@ -29,11 +29,7 @@ CHECKED_PIXELS = 512
 
 
 def timed(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    start = time.perf_counter()
-    result = work(*arguments)
-    if torch.cuda.is_initialized():
-        torch.cuda.synchronize()
-    return result, time.perf_counter() - start
+    return devices.timed(partial(work, *arguments), pick_device(click.get_current_context().params["device"]))
 
 
 def decibels(error: torch.Tensor) -> float:
@@ -68,12 +64,10 @@ def tracer(name: str, draws: list[Draw], device: torch.device) -> np.ndarray:
 
 def mitsuba(draw: Draw, tracer_seconds: float) -> None:
     """Two short renders give the time of each sample, without that of loading the scene."""
-    mitsuba_check.trace(draw.scene, draw.meta.lenses[-2], 1)
-    short, long = (timed(mitsuba_check.trace, draw.scene, draw.meta.lenses[-2], samples)[1] for samples in (1, 9))
+    mitsuba_check.trace(draw.scene, draw.meta.lenses[-2], 1, compiled=True)
+    short, long = (timed(mitsuba_check.trace, draw.scene, draw.meta.lenses[-2], samples, True)[1] for samples in (1, 9))
     seconds = (long - short) / 8 * RAYS
-    print(
-        f"Mitsuba (scalar_rgb), scaled to {RAYS} samples: {seconds:.0f} s, {seconds / tracer_seconds:.0f}x the tracer"
-    )
+    print(f"Mitsuba (LLVM), scaled to {RAYS} samples: {seconds:.0f} s, {seconds / tracer_seconds:.0f}x the tracer")
 
 
 def methods(draws: list[Draw], tracer_seconds: float, device: torch.device) -> None:

@@ -87,7 +87,7 @@ def network_in(path: Path) -> str:
 def check_weights_are_used(weights: Sequence[Path], texts: Sequence[str]) -> None:
     names = {text.partition(",")[0] for text in texts} & BUILTINS.keys()
     free = {network.name for name in names for network in BUILTINS[name].networks}
-    if weights and not free:
+    if weights and not free and any(text != "oracle" and code_target(text) for text in texts):
         raise BokehError(
             "--weights is for the networks of built-in methods, and none is named here. "
             "Let your own method load its file, and list it under `weights` in its card."

@@ -99,7 +99,7 @@ def _by_board(found: Iterable[_Found]) -> dict[BoardKey, list[_Found]]:
 
 def _entries(found: list[_Found]) -> list[Entry]:
     """The user's entries, then the shipped ones of other methods."""
-    entries = []
+    entries: list[Entry] = []
     for name in sorted({one.run.record.method for one in found}):
         methods: list[list[_Found]] = []  # the versions of each method of this name, the user's latest first
         named = (one for one in found if one.run.record.method == name)

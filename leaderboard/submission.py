@@ -2,11 +2,12 @@
 
 from pathlib import Path
 
-from bokehbench.errors import BokehError, some
+from bokehbench.errors import BokehError, log, some
 from bokehbench.formats.results import CLEAN, Run, find_runs, image_id
 from bokehbench.leaderboard.boards import board_key, published_folder
 
 _LENS = ["scene", "lens", "blur", "focus", "focus_layer"]
+_OPTIONAL = ("test-solid",)  # a submission that release 0.1.0 took is still taken
 
 
 def validate(root: Path, published: Path | None = None) -> list[str]:
@@ -38,6 +39,9 @@ def validate(root: Path, published: Path | None = None) -> list[str]:
             faults.append(f"{method}: has rows of several versions; score every set with one, in a new folder.")
         for key, reference in boards.items():
             found = [run for run in own if board_key(run.record) == key]
+            if not found and reference.record.dataset in _OPTIONAL:
+                log.warning("%s has no rows on %s, and will not be ranked there", method, reference.record.dataset)
+                continue
             problem = _fault(found[0], reference) if len(found) == 1 else f"has {len(found)} runs; give exactly one"
             faults += [f"{method} on {reference.record.dataset}: {problem}."] * bool(problem)
     if faults:

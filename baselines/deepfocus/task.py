@@ -8,8 +8,17 @@ from torch import Tensor, nn
 
 from bokehbench.baselines.deepfocus import network
 from bokehbench.networks.layers import pad_to_multiple
-from bokehbench.networks.task import at_least, inner, random_example
-from bokehbench.networks.weights.task import Draw, Schedule, Symmetry, Task, crop, random_corner
+from bokehbench.networks.task import (
+    Draw,
+    Schedule,
+    Symmetry,
+    Task,
+    at_least,
+    crop,
+    inner,
+    random_corner,
+    random_example,
+)
 
 _BORDER_PX = 5
 

@@ -63,6 +63,7 @@ class Execution:
         """Yield each task's result as it finishes, showing progress and time left on stderr."""
         if not items:
             return
+        results: Iterator[Any]
         if not self.is_shared(len(items)):
             results = (task(item) for item in items)
         elif self.scheduler:

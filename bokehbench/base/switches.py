@@ -19,7 +19,7 @@ def _backend(path: str) -> tuple[Callable[[], Any], Callable[[Any], Any]]:
 _PRECISIONS = [f"{name}.fp32_precision" for name in ("cudnn.conv", "cudnn.rnn", "cuda.matmul")]
 _PRECISIONS += [f"mkldnn.{name}.fp32_precision" for name in ("conv", "matmul")]
 # In the order of setting: torch's older precision switches overwrite its newer ones.
-_SWITCHES = {
+_SWITCHES: dict[str, tuple[Callable[[], Any], Callable[[Any], Any]]] = {
     "dtype": (torch.get_default_dtype, torch.set_default_dtype),
     "device": (torch.get_default_device, lambda to: torch.set_default_device(None if to.type == "cpu" else to)),
     "gradients": (torch.is_grad_enabled, torch.set_grad_enabled),

@@ -11,6 +11,7 @@ import uuid
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -88,10 +89,16 @@ def _pickled(found: Any) -> bytes:
 
 def stale_code(paths: Iterable[Path]) -> dict[Path, list[str]]:
     """For each of these files that has been edited since this process imported it, what is in memory instead."""
-    wanted, stale = set(paths), {}
+    wanted, stale = set(paths), dict[Path, list[str]]()
+    names = {path.name for path in wanted}
     for module in list(sys.modules.values()):
-        file = getattr(module, "__dict__", {}).get("__file__")
-        if isinstance(file, str) and Path(file).name in {p.name for p in wanted} and Path(file).resolve() in wanted:
+        loader = getattr(module, "__dict__", {}).get("__loader__")
+        # Another loader may have rewritten the code, so that it differs from the file by design.
+        if (
+            type(loader) is SourceFileLoader
+            and Path(file := loader.path).name in names
+            and Path(file).resolve() in wanted
+        ):
             differences = sorted(_differences(module, Path(file)))
             stale |= {Path(file): differences} if differences else {}
     return stale

@@ -61,23 +61,22 @@ def suspect(
     best = fits.argmax(1)
     astray = (fits.max(1) > own + _MUCH_DB) & (fits.max(1) > unblurred[best] + 1)
     if astray.mean() >= 0.5:
-        return _other_lens([(numbers[n], every[best[n]]) for n in np.flatnonzero(astray)], lenses)
+        filed = np.array([every.index(number) for number in numbers])[astray]
+        steps = (np.take(every, best[astray]) - np.take(every, filed)) % len(lenses)
+        return _other_lens(np.minimum(steps, len(lenses) - steps), (unblurred[best[astray]] > unblurred[filed]).mean())
     baseline = _decibels(sharp, own_truths)
     blurred = baseline < _SHOWN_BLUR_DB
     return _WORSE if blurred.any() and (baseline - own)[blurred].mean() > _WORSE_DB else None
 
 
-def _other_lens(pairs: list[tuple[int, int]], lenses: Sequence[Lens]) -> str:
-    """`pairs` holds the lens that a picture is filed under, and the one whose truth it fits."""
-    step, count = Counter((fits - filed) % len(lenses) for filed, fits in pairs).most_common(1)[0]
-    same_focus = np.mean([lenses[filed].focus == lenses[fits].focus for filed, fits in pairs]) > 0.7
-    more_blur = np.mean([lenses[fits].blur > lenses[filed].blur for filed, fits in pairs])
-    if same_focus and more_blur > 0.9:
-        cause = "it has too much blur; is the radius taken for a diameter, or the disparity stretched?"
-    elif same_focus and more_blur < 0.1:
+def _other_lens(steps: np.ndarray, sharper: float) -> str:
+    """`steps` holds how many lenses away each stray picture fits, and `sharper` the share that fit a sharper truth."""
+    if sharper > 0.9:
         cause = "it has too little blur; blur * |disparity - focus| is a radius, in px of the full picture"
-    elif count > 0.7 * len(pairs):
-        cause = f"the pictures are shifted by {min(step, len(lenses) - step)} in the order of lenses.csv"
+    elif sharper < 0.1:
+        cause = "it has too much blur; is the radius taken for a diameter, or the disparity stretched?"
+    elif (steps == (step := np.bincount(steps).argmax())).mean() > 0.7:
+        cause = f"the pictures are shifted by {step} in the order of lenses.csv"
     else:
         cause = "are the pictures in the order of lenses.csv, and is larger disparity taken as nearer?"
     return f"it matches another lens's truth much better than its own: {cause}"

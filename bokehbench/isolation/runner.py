@@ -121,7 +121,7 @@ class LocalRunner:
 
     def trial(self, image: Tensor, disparity: Tensor, lenses: Sequence[Lens], seed: int) -> list[Tensor]:
         def watch(layer: nn.Module, _: Any) -> None:
-            if layer.training and isinstance(layer, _DIFFER_IN_TRAINING) and getattr(layer, "p", 1):
+            if layer.training and isinstance(layer, _DIFFER_IN_TRAINING) and getattr(layer, "p", None) != 0:
                 self.in_training.add(type(layer).__name__)
 
         states = random.getstate(), np.random.get_state()

@@ -66,7 +66,7 @@ def _arrange(
         uncovered, centres = np.ones((recipe.size, recipe.size), bool), []
         for solid in [*(rgba[..., 3] >= 128 for rgba, _ in placed), uncovered]:
             shown, places = uncovered & solid, np.arange(recipe.size)
-            if (count := np.count_nonzero(shown)) < LEAST_VISIBLE * recipe.size**2:
+            if (count := int(np.count_nonzero(shown))) < LEAST_VISIBLE * recipe.size**2:
                 break
             centres.append((int(shown.sum(0) @ places) / count, int(shown.sum(1) @ places) / count))
             uncovered &= np.logical_not(solid)

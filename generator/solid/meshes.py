@@ -42,9 +42,17 @@ class _Neighbours(trimesh.resolvers.Resolver):
         guesses = written, unquote(written), posixpath.basename(written), written.rpartition(" ")[2]
         for name in filter(self._holds, map(posixpath.normpath, guesses)):
             self.served[name] = self._read(name)
+            if not name.lower().endswith((*SUFFIXES, ".mtl", ".bin", ".buffer", ".dat")):
+                self._check_picture(name)
             return _as_utf8(self.served[name], name) if name.lower().endswith(".mtl") else self.served[name]
         self.faults.append(f"it needs {key.strip()!r}, which is not in its own folder; copy that file beside it")
         raise FileNotFoundError(key)
+
+    def _check_picture(self, name: str) -> None:
+        try:
+            Image.open(io.BytesIO(self.served[name]))
+        except (OSError, Image.DecompressionBombError) as error:
+            self.faults.append(f"its texture {name} cannot be read ({type(error).__name__}); save it as PNG")
 
     def _holds(self, name: str) -> bool:
         if PurePosixPath(name).is_absolute() or ".." in PurePosixPath(name).parts or "\0" in name:
@@ -117,7 +125,8 @@ def _parts(scene: Any, neighbours: _Neighbours, rotation: np.ndarray | None) -> 
         if id(material) not in textures:
             textures[id(material)] = _texture(material, neighbours)
         texture = textures[id(material)] if uv is not None else None
-        uv = np.nan_to_num(uv[:, :2] * (1, -1), posinf=0, neginf=0)[mesh.faces] + (0, 1) if texture else None
+        if uv is not None:  # trimesh counts v from the bottom
+            uv = np.nan_to_num(uv[:, :2] * (1, -1), posinf=0, neginf=0)[mesh.faces] + (0, 1) if texture else None
         if flat.any():
             parts.append(Part(points, normals.astype(np.float32), _colour(mesh, texture is not None), uv, texture))
     if not parts:
@@ -142,11 +151,15 @@ def _texture(material: Any, neighbours: _Neighbours) -> Image.Image | None:
     rgba = _rgba(picture)
     if is_gltf and material.alphaMode in (None, "OPAQUE"):
         rgba.putalpha(255)
-    elif not is_gltf and "map_d" in material.kwargs and rgba.getextrema()[3] == (255, 255):
+    elif not is_gltf and "map_d" in material.kwargs and _is_opaque(rgba):
         matte = _rgba(Image.open(io.BytesIO(neighbours.get(" ".join(material.kwargs["map_d"])))))
-        channel = matte.convert("L") if matte.getextrema()[3] == (255, 255) else matte.getchannel("A")
+        channel = matte.convert("L") if _is_opaque(matte) else matte.getchannel("A")
         rgba.putalpha(channel.resize(rgba.size))
     return shrunk(rgba, math.ceil(max(rgba.size) / _TEXTURE_PX))
+
+
+def _is_opaque(rgba: Image.Image) -> bool:
+    return rgba.getchannel("A").getextrema() == (255, 255)
 
 
 def _rgba(picture: Image.Image) -> Image.Image:

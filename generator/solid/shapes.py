@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 from PIL import Image
 
 from bokehbench.generator.solid.model import Model, Part, face_normals
@@ -16,7 +17,7 @@ def _colour(rng: np.random.Generator, hue: tuple[float, float] = (0, 1)) -> np.n
     return np.array(colorsys.hsv_to_rgb(rng.uniform(*hue), rng.uniform(0.3, 0.85), rng.uniform(0.45, 1)))
 
 
-def _lathe(start: object, end: object, profile: list[tuple[float, float]], colour: np.ndarray) -> Part:
+def _lathe(start: ArrayLike, end: ArrayLike, profile: list[tuple[float, float]], colour: np.ndarray) -> Part:
     """A surface of revolution. `profile` lists (share of the way from start to end, radius)."""
     axis, (along, radius) = np.subtract(end, start), np.array(profile).T[..., None, None]
     across = np.cross(axis, (0.3, 0.1, 0.9))
@@ -28,7 +29,7 @@ def _lathe(start: object, end: object, profile: list[tuple[float, float]], colou
     return Part(points, face_normals(points).repeat(3, 1), colour)
 
 
-def _rod(start: object, end: object, radius: float, colour: np.ndarray) -> Part:
+def _rod(start: ArrayLike, end: ArrayLike, radius: float, colour: np.ndarray) -> Part:
     return _lathe(start, end, [(0, 0), (0, radius), (1, radius), (1, 0)], colour)
 
 

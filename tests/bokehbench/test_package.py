@@ -49,13 +49,14 @@ def test_help_does_not_import_torch():
 
 
 def test_demo_ranks_all_eight_methods_with_no_download(tmp_path, monkeypatch):
-    monkeypatch.setitem(RECIPES, "mini", RECIPES["mini"].changed(size=48, scenes=1))
+    for name in ("mini", "mini-solid"):
+        monkeypatch.setitem(RECIPES, name, RECIPES[name].changed(size=48, scenes=1))
     monkeypatch.delenv("BOKEHBENCH_LPIPS_BACKBONE")
     monkeypatch.setenv("TORCH_HOME", str(tmp_path))
-    output = run("demo", "--out", tmp_path)
+    output = run("demo", "--device", "cpu", "--out", tmp_path)
     table = pd.read_csv(tmp_path / "site/leaderboard.csv")
     assert set(table.method) == set(EVERY_ROW)
-    assert table["rank"].count() == 8
+    assert table.groupby("dataset")["rank"].count().to_dict() == {"mini": 8, "mini-solid": 8}
     assert output.count("LPIPS is skipped") == 1
     assert output.endswith(f"{tmp_path / 'site/index.html'}\n")
 

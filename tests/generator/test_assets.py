@@ -1,17 +1,11 @@
-import hashlib
-import http.server
-import io
-import tarfile
-import threading
-from functools import partial
-
 import numpy as np
 import pytest
 from PIL import Image
 
 from bokehbench import Dataset, images
-from bokehbench.generator import assets, photo_pack
-from helpers import disc, refused, run, texture
+from bokehbench.base import files
+from bokehbench.generator import assets, packs
+from helpers import disc, run, texture
 
 
 @pytest.fixture
@@ -44,7 +38,7 @@ def test_clutter_and_file_names_do_not_change_a_folder(folder):
 def test_no_picture_is_in_both_splits(folder):
     train, test = ({a.sha256 for a in (*split.backgrounds, *split.foregrounds)} for split in both_splits(folder))
     assert len(train) + len(test) == len(train | test) == 50
-    pack = photo_pack.photos()
+    pack = packs.listing("photos")
     assert len({photo.sha256 for photo in pack}) == len(pack) == 179
     fit, validation = (set(assets.load_assets(str(folder), name).backgrounds) for name in ("fit", "validation"))
     assert fit and validation and not fit & validation
@@ -82,39 +76,24 @@ def test_users_folder_makes_a_dataset(folder, tmp_path):
     assert Dataset(tmp_path / "out")[0].meta.assets[-1].startswith("bg/é")
 
 
-@pytest.fixture
-def mirror(tmp_path, monkeypatch):
-    """A one-picture pack, and a folder laid out like a Debian mirror that holds it."""
-    content, data = b"picture", io.BytesIO()
-    with tarfile.open(fileobj=data, mode="w:xz") as archive:
-        for name in ("./usr/a.png", "../escaped.png"):
-            member = tarfile.TarInfo(name)
-            member.size = len(content)
-            archive.addfile(member, io.BytesIO(content))
-    deb = tmp_path / "mirror/pool/main/w/walls/walls_1_all.deb"
-    deb.parent.mkdir(parents=True)
-    deb.write_bytes(b"!<arch>\n" + f"{'data.tar.xz':<48}{len(data.getvalue()):<10}`\n".encode() + data.getvalue())
-    changes = {"package": "walls", "version": "1", "path": "usr/a.png", "sha256": hashlib.sha256(content).hexdigest()}
-    photo = photo_pack.photos()[0].model_copy(update=changes)
-    monkeypatch.setattr(photo_pack, "photos", lambda: (photo,))
-    monkeypatch.setenv("BOKEHBENCH_CACHE", str(tmp_path / "cache"))
-    return deb
+def test_linked_folder_is_followed_once(folder, tmp_path):
+    before = [split.fingerprint for split in both_splits(folder)]
+    (folder / "bg/é 1").rename(tmp_path / "elsewhere")
+    (folder / "bg/linked").symlink_to(tmp_path / "elsewhere")
+    (tmp_path / "elsewhere/loop").symlink_to(folder / "bg")
+    assert [split.fingerprint for split in both_splits(folder)] == before
+    assert len(files.walk(folder / "bg")) == 25
 
 
-def test_pack_is_fetched_from_a_mirror(mirror, tmp_path, monkeypatch):
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    handler = partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "mirror")
-    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.handle_request, daemon=True).start()
-        run("assets", "fetch", "photos", "--from", f"http://127.0.0.1:{server.server_port}")
-    assert [path.read_bytes() for path in tmp_path.rglob("*.png")] == [b"picture"]
-
-
-def test_altered_pack_picture_is_refused(mirror, monkeypatch):
-    photo = photo_pack.photos()[0].model_copy(update={"sha256": "0" * 64})
-    monkeypatch.setattr(photo_pack, "photos", lambda: (photo,))
-    assert "usr/a.png missing or altered" in refused("assets", "fetch", "photos", "--from", mirror.parent)
-
-
-def test_missing_pack_names_the_command_that_fetches_it(tmp_path):
-    assert "assets fetch photos" in refused("generate", "test-constant", "--out", tmp_path)
+@pytest.mark.parametrize(
+    ("rim", "hinted"), [(lambda alpha: alpha, True), (np.ones_like, False), (lambda alpha: alpha == 1, False)]
+)
+def test_cutouts_that_look_premultiplied_get_a_hint(folder, caplog, rim, hinted):
+    """Straight colour does not, and nor does a black outline."""
+    alpha = ((18 - np.hypot(*np.indices((40, 40)) - 20)) / 6).clip(0, 1)[..., None]
+    rgba = np.dstack([rim(alpha) * (180, 150, 80), 255 * alpha])
+    Image.fromarray(np.rint(rgba).astype(np.uint8)).save(folder / "foregrounds/soft.png")
+    both_splits(folder, premultiplied=True)
+    assert not caplog.text
+    both_splits(folder)
+    assert ("soft.png: colour fades with alpha" in caplog.text) == hinted

@@ -4,10 +4,11 @@ import pandas as pd
 import pytest
 
 from bokehbench.base import files
+from bokehbench.base.devices import CPU
 from bokehbench.catalogue import BUILTINS, EVERY_ROW, shipped_weights
 from bokehbench.formats.results import CLEAN, METRICS, find_runs
 from bokehbench.harness import fingerprint
-from bokehbench.registry import get_method
+from bokehbench.isolation import Surroundings, open_method
 from helpers import ROOT, run
 
 
@@ -49,7 +50,7 @@ def test_shipped_method_is_the_one_that_was_scored(name):
     records = [found.record for found in find_runs(ROOT / "results")]
     records = [record for record in records if (record.method, record.track) == (name, CLEAN)]
     assert len(records) == 2
-    probe = fingerprint.probe(get_method(name), *fingerprint.tiny_scene())
+    probe = fingerprint.probe(open_method(name, (), CPU, Surroundings()), *fingerprint.tiny_scene()).values
     for record in records:
         assert record.card.version == BUILTINS[name].card.version
         assert record.weights == {network: files.sha256(shipped_weights(network)) for network in record.weights}

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import subprocess
 
@@ -120,7 +121,7 @@ def test_users_own_page_and_newer_results_are_refused(results, tmp_path):
     assert "index.html" in refused("leaderboard", results, "--out", tmp_path)
     assert (tmp_path / "index.html").read_text() == "mine"
     record = next(shutil.copytree(results, tmp_path / "r").rglob("record.json"))
-    record.write_text(record.read_text().replace('"format_version": 1', '"format_version": 2'))
+    record.write_text(re.sub(r'"format_version": \d', '"format_version": 99', record.read_text()))
     assert "newer" in refused("leaderboard", tmp_path / "r", "--out", tmp_path / "site")
 
 

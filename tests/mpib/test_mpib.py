@@ -52,7 +52,7 @@ def test_steep_plane_loses_no_more_than_its_slices_do_through_eq_4():
     zones, rows = (scene.disparity_map() * 32).int().numpy().ravel(), rgba_rows(scene.layers[0].rgba)
     slices = Planes.from_pixels((320, 96), [(np.flatnonzero(zones == n), rows[zones == n]) for n in np.unique(zones)])
     kernels = plane_kernels((np.unique(zones) + 0.5) / 32, 32, lens)
-    truth, best = trace(scene, lens), composite(slices, kernels, 2.2, True, torch.device("cpu"))
+    truth, best = trace(scene, lens), composite(slices, kernels, 2.2, True)
     for options in ({}, {"analytic": True}):
         assert psnr(prepared(scene, **options)(lens), truth) > psnr(best, truth) - 0.2
 
@@ -94,7 +94,7 @@ def test_differentiable_renderer_agrees_with_the_compositor():
     kernels, rows = [soft_disc(r) for r in (6, 0, 3)], [rgba_rows(plane) for plane in rgba.detach()]
     planes = Planes.from_pixels((48, 56), [(np.arange(48 * 56), plane) for plane in rows])
     picture = losses.render(rgba[:, :3], rgba[:, 3:], kernels, 2.2)
-    assert psnr(picture.detach(), composite(planes, kernels, 2.2, True, torch.device("cpu"))) > 60
+    assert psnr(picture.detach(), composite(planes, kernels, 2.2, True)) > 60
     picture.sum().backward()
     assert rgba.grad.isfinite().all()
     assert (rgba.grad[1:].abs().sum((2, 3)) > 0).all()

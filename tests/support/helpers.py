@@ -85,3 +85,18 @@ def scores(folder):
 
 def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir() if not path.name.startswith(".")}
+
+
+def save_tiny_dpt(folder, without=None):
+    import transformers
+
+    torch.manual_seed(0)
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "fusion_hidden_size": 16, "neck_hidden_sizes": [8] * 4}
+    layout = {"num_hidden_layers": 4, "num_attention_heads": 2, "backbone_out_indices": [0, 1, 2, 3], "image_size": 64}
+    network = transformers.DPTForDepthEstimation(
+        transformers.DPTConfig(**sizes, **layout, initializer_range=0.2)
+    ).eval()
+    kept = {key: value for key, value in network.state_dict().items() if not (without and without in key)}
+    network.save_pretrained(folder, state_dict=kept)
+    transformers.DPTImageProcessor(size={"height": 64, "width": 64}).save_pretrained(folder)
+    return folder

@@ -181,7 +181,7 @@ class LayerBlur:
         reach_px = longest * np.maximum(np.abs(lowest), np.abs(lowest + spread))
         direct = reach_px <= _DIRECT_PX["slanted" if spread else "flat"]
         in_order = corners[direct][np.argsort(lowest[direct], kind="stable")]
-        spacing = max(spread, _FINEST_KNOT_PX / longest) if spread else 0.0
+        spacing = max(spread, _FINEST_KNOT_PX / max(longest, 1)) if spread else 0.0
         for first in range(0, len(in_order), 2048):
             tiles = in_order[first : first + 2048]
             yield partial(
@@ -212,7 +212,7 @@ class LayerBlur:
             self.optics.spread[self.layer],
             self.optics.steps.shape[1],
         )
-        spacing = max(spread, _FFT_KNOT_PX * min(1, rays / 2500) ** 0.25 / longest)
+        spacing = max(spread, _FFT_KNOT_PX * min(1, rays / 2500) ** 0.5 / longest)
         first, last = math.floor(lowest.min() / spacing), math.ceil((lowest.max() + spread) / spacing)
         knots = spacing * np.arange(first, max(last, first + 2) + 1)
         start, reach = corners.min(0), int(longest * np.abs(knots).max()) + 2
@@ -253,7 +253,7 @@ class LayerBlur:
         if (key := (defocus, height, width)) not in self._kernels:
             reach = int(self.optics.longest[self.layer] * abs(defocus)) + 2
             places = np.arange(reach, -reach - 1, -1)
-            wide = np.zeros((2 * reach + 1, width), real)
+            wide: np.ndarray = np.zeros((2 * reach + 1, width), real)
             wide[:, places] = _weights(self.optics.steps[self.layer], defocus, reach)
             narrow = fft.rfft(wide)
             tall = np.zeros((height, narrow.shape[1]), narrow.dtype)

@@ -2,11 +2,11 @@
 
 A picture is the sum over layers of the light that reaches the lens from each. Where nothing blurred lies before a
 layer, that is a convolution (`convolve`). Elsewhere it is the convolution less the rays that are stopped, or the sum of
-those that are not, whichever are fewer (`rays`). A tile that could be off by half a level is traced in full.
+those that are not, whichever are fewer (`rays`). A tile that could be off by half a level is traced in full (`compose`).
 """
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import call
 
 import numpy as np
@@ -16,7 +16,8 @@ from torch import Tensor
 from bokehbench.base.devices import thread_map
 from bokehbench.base.simd import TILE_HEIGHT, TILE_WIDTH, aligned
 from bokehbench.generator.layered.scene import Scene
-from bokehbench.generator.layered.tracer import rays as ray_kernels
+from bokehbench.generator.layered.tracer.clusters import clusters_of, new_work, ray_tree
+from bokehbench.generator.layered.tracer.compose import compose_rows
 from bokehbench.generator.layered.tracer.convolve import LayerBlur, padding_for
 from bokehbench.generator.layered.tracer.reference import ray_steps
 from bokehbench.generator.layered.tracer.texels import (
@@ -71,7 +72,7 @@ class CpuTracer:
         return float((defocus * lens.blur / (1 - lens.blur * np.hypot(*self.planes[:, 1:].T))).max())
 
     def _optics(self, lens: Lens, rays: int) -> Optics:
-        order = ray_kernels.ray_tree(rays)[0]
+        order = ray_tree(rays)[0]
         steps = np.stack([ray_steps(layer, lens, rays)[order] for layer in self.layers])
         planes, longest = self.planes - (lens.focus, 0, 0), np.abs(steps).max((1, 2))
         spread = np.abs(planes[:, 1:]) @ (TILE_WIDTH - 1, TILE_HEIGHT - 1) * (lens.blur > 0)
@@ -83,7 +84,7 @@ class CpuTracer:
         ways, lowest = survey(self.texels, optics, *self.tiles)
         if sum(spectrum.nbytes for spectrum in self.spectra.values()) > _MOST_SPECTRA_BYTES:
             self.spectra.clear()
-        jobs = []
+        jobs: list[Callable[[], None]] = []
         for layer, way in enumerate(ways):
             needed = (way == BLURRED) | (way == BLURRED_LESS_HIDDEN)
             if needed.any():
@@ -91,15 +92,13 @@ class CpuTracer:
                 blur = LayerBlur(self.texels, optics, layer, channels, self.gamma, self.blurs, self.spectra)
                 jobs += blur.jobs(needed, lowest[layer])
         thread_map(call, jobs)
-        clusters, own = ray_kernels.clusters_of(optics), threading.local()
+        clusters, own = clusters_of(optics), threading.local()
 
         def compose(first: int) -> int:
             if not hasattr(own, "work"):
-                own.work = ray_kernels.new_work(optics, self.texels.values.shape[3])
+                own.work = new_work(optics, self.texels.values.shape[3])
             rows = first, min(first + _ROWS_PER_JOB, self.tiles[0])
-            traced = ray_kernels.compose_rows(
-                self.texels, optics, clusters, self.blurs, own.work, ways, rows, self.gamma, linear
-            )
+            traced = compose_rows(self.texels, optics, clusters, self.blurs, own.work, ways, rows, self.gamma, linear)
             strip = linear[:, rows[0] * TILE_HEIGHT : rows[1] * TILE_HEIGHT]
             _power(strip, 1 / self.gamma, strip)
             return traced

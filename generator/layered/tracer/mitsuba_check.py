@@ -9,15 +9,16 @@ from torch import Tensor
 
 from bokehbench.errors import BokehError, import_extra
 from bokehbench.generator.layered.scene import Layer, Scene
+from bokehbench.generator.mitsuba import compiled_mitsuba, thin_lens
 from bokehbench.lens import Lens
 
 _CELLS = 32  # a side of a slanted layer's mesh; its picture is even on the film, not on the plane
 
 
-def trace(scene: Scene, lens: Lens, samples: int = 1024) -> Tensor:
+def trace(scene: Scene, lens: Lens, samples: int = 1024, compiled: bool = False) -> Tensor:
     """A box filter over nearest texels equals our bilinear sample at the pixel's centre."""
-    mitsuba = import_extra("mitsuba", "mitsuba", "the Mitsuba cross-check")
-    mitsuba.set_variant("scalar_rgb")
+    mitsuba = compiled_mitsuba() if compiled else import_extra("mitsuba", "mitsuba", "the Mitsuba cross-check")
+    mitsuba.set_variant("llvm_ad_rgb" if compiled else "scalar_rgb")
     if lens.focus <= 0:
         raise BokehError("Mitsuba cannot focus at infinity; give a focus above 0.")
     _, height, width = scene.layers[0].rgba.shape
@@ -25,15 +26,7 @@ def trace(scene: Scene, lens: Lens, samples: int = 1024) -> Tensor:
     description = {
         "type": "scene",
         "integrator": {"type": "path", "max_depth": len(scene.layers) + 1, "rr_depth": 100},
-        "sensor": {
-            "type": "thinlens",
-            "aperture_radius": lens.blur / focal_px,
-            "focus_distance": 1 / lens.focus,
-            "fov": math.degrees(2 * math.atan(width / 2 / focal_px)),
-            "fov_axis": "x",
-            "sampler": {"type": "multijitter", "sample_count": samples},
-            "film": {"type": "hdrfilm", "width": width, "height": height, "rfilter": {"type": "box"}},
-        },
+        "sensor": thin_lens(lens, width, height, focal_px, samples),
     }
     for index, layer in enumerate(scene.layers):
         description[f"layer{index}"] = _surface(mitsuba, layer, lens, focal_px)

@@ -124,4 +124,5 @@ def _new_tile() -> kernels.Tile:
     maps = aligned((4, TILE_HEIGHT * TILE_WIDTH + 2 * LANES), np.float32)  # the spare part keeps them off one cache set
     maps[:] = 0
     setup, row = aligned((kernels.SETUP_ROWS, LANES), np.float32), aligned((3 * TILE_WIDTH + 1,), np.float32)
-    return kernels.Tile(*(values[: TILE_HEIGHT * TILE_WIDTH] for values in maps), setup, row)
+    disparity, triangle, b, c = (values[: TILE_HEIGHT * TILE_WIDTH] for values in maps)
+    return kernels.Tile(disparity, triangle, b, c, setup, row)

@@ -33,7 +33,7 @@ def test_two_parts_at_once_give_the_same(alone, tmp_path):
 def test_local_pool_gives_the_same_though_a_worker_is_killed(alone, tmp_path):
     job = start(*GENERATE, tmp_path, "--workers", 2)
     wait_for(lambda: any(tmp_path.glob("*.tar")))
-    next(p for p in psutil.Process(job.pid).children() if "spawn_main" in " ".join(p.cmdline())).kill()
+    max(psutil.Process(job.pid).children(recursive=True), key=lambda p: (p.ppid() != job.pid, p.pid)).kill()
     assert "a worker died" in job.communicate()[1]
     assert job.returncode == 0
     assert contents(tmp_path) == contents(alone / "data")

@@ -1,3 +1,4 @@
+import importlib
 import shutil
 import subprocess
 import sys
@@ -52,7 +53,7 @@ def test_function_entry_point_and_files_give_identical_metrics(data, results, tm
     monkeypatch.syspath_prepend(info.parent)
     assert "Installed: two_layers:render" in run("methods")
     run("score", data, "--method", "mine", "--out", tmp_path / "r")
-    evaluate(data, sys.modules["two_layers"].render, out=tmp_path / "r")
+    evaluate(data, importlib.import_module("two_layers").render, out=tmp_path / "r")
     run("export", data, "--out", tmp_path / "inputs")
     subprocess.run([sys.executable, ROOT / "examples/from_files.py", tmp_path / "inputs", tmp_path / "p"], check=True)
     run("score", data, "--predictions", tmp_path / "p", "--name", "files", "--out", tmp_path / "r")
@@ -87,10 +88,7 @@ def test_changed_method_is_never_taken_for_its_cached_result(data, tmp_path, cha
     for edit in ({}, {changed: sources[changed].replace("0.9", "0.55")}):
         for name, text in (sources | edit).items():
             (tmp_path / name).write_text(text)
-        for name in ("parts", "parts.gain"):
-            sys.modules.pop(name, None)
         found.append(evaluate(data, f"{tmp_path / 'method.py'}:f", out=tmp_path / "r", **QUICK).psnr.mean())
-        sys.path.remove(str(tmp_path))
     assert found[1] < found[0] - 1
     assert board(tmp_path / "r").psnr.tolist() == pytest.approx(found[1:])
 

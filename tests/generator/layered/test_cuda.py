@@ -10,7 +10,6 @@ import torch
 
 from bokehbench import Lens
 from bokehbench.generator import trace
-from bokehbench.generator.layered.tracer import choose_backend
 from helpers import LEVEL, TRACER_DB, layered, psnr
 
 pytestmark = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="Triton comes with torch on Linux only")
@@ -55,4 +54,3 @@ def test_kernel_compiles_for_sm_80(tmp_path, monkeypatch):
     compiled = triton.compile(source, target=GPUTarget("cuda", 80, 32))
     assert ".target sm_80" in compiled.asm["ptx"]
     assert compiled.asm["cubin"].startswith(b"\x7fELF")
-    assert choose_backend("auto", torch.device("cuda")) == "cuda"

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from bokehbench import BokehError, Lens
 from bokehbench.generator import Layer, Scene, trace
-from bokehbench.generator.layered.tracer import choose_backend, mitsuba_check, trace_lenses
+from bokehbench.generator.layered.tracer import choose_backend, mitsuba_check, reference, trace_lenses
 from helpers import LEVEL, TRACER_DB, layered, psnr, texture
 
 both = pytest.mark.parametrize("backend", ["reference", "cpu"])
@@ -69,6 +69,20 @@ def test_cpu_agrees_with_reference(height, width, slanted, blur, focus, gamma):
     assert (fast - slow).abs().max() <= LEVEL
 
 
+@pytest.mark.parametrize("slanted", [False, True])
+@pytest.mark.parametrize("gamma", [0.5, 2.2, 4, 8])
+def test_cpu_agrees_with_reference_at_large_radii_beside_black(slanted, gamma):
+    """FFTs and subtracted rays round to the brightest thing near, and encoding magnifies that at black."""
+    layers = layered(150, 300, slanted, grain=0.5).layers
+    layers[0].rgba[:3], layers[2].rgba[:3, :, 130:] = 0, 0
+    layers[2].rgba[:3, 70, 250] = 1
+    scene, pixels = Scene(layers), torch.randperm(150 * 300, generator=torch.Generator().manual_seed(0))[:1500]
+    for lens in (Lens(50, 0.14, gamma), Lens(35, 0.85, gamma)):
+        fast, slow = trace(scene, lens, 600).flatten(1)[:, pixels], reference.trace(scene, lens, 600, pixels)
+        assert psnr(fast, slow) > TRACER_DB
+        assert (fast - slow).abs().max() <= LEVEL
+
+
 def test_lenses_traced_together_equal_lenses_traced_alone():
     scene, lenses = layered(slanted=True), [Lens(4, 0.2), Lens(30, 0.9, 1.0), Lens(0, 0.5)]
     for lens, picture in zip(lenses, trace_lenses(scene, lenses, 100)):
@@ -85,7 +99,7 @@ def test_mitsuba_agrees_and_would_notice_a_wrong_radius(slanted, least_db):
 
 def test_auto_picks_the_back_end_of_the_device():
     picked = [choose_backend("auto", torch.device(name)) for name in ("cpu", "mps")]
-    assert picked == ["cpu", "reference"]
+    assert picked == ["cpu", "cpu"]
 
 
 @pytest.mark.parametrize(
