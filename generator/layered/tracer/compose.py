@@ -1,7 +1,5 @@
 """Putting each tile together from its layers, and tracing it in full if the result could be visibly off."""
 
-import math
-
 import numpy as np
 
 from bokehbench.base.simd import (
@@ -35,7 +33,6 @@ from bokehbench.generator.layered.tracer.texels import (
 )
 
 _LEVELS, _LEVELS_AT_BLACK = 0.35, 0.5  # of 255, after encoding
-_MANY_RAYS = 2500  # with fewer, tracing in full costs less, so less doubt is borne
 _SUM_ROUNDING = 5e-7
 
 
@@ -100,7 +97,7 @@ def compose_rows(
 ) -> int:
     """Write these rows of tiles as linear light. Returns how many had to be traced in full."""
     _, height, width = out.shape
-    level, traced = _LEVELS / 255 * math.sqrt(min(1, optics.steps.shape[1] / _MANY_RAYS)), 0
+    level, traced = _LEVELS / 255, 0
     at_black = min((_LEVELS_AT_BLACK / 255) ** gamma, level * gamma)
     for row in range(*rows):
         for x in range(0, width, TILE_WIDTH):

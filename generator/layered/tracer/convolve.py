@@ -181,7 +181,8 @@ class LayerBlur:
         reach_px = longest * np.maximum(np.abs(lowest), np.abs(lowest + spread))
         direct = reach_px <= _DIRECT_PX["slanted" if spread else "flat"]
         in_order = corners[direct][np.argsort(lowest[direct], kind="stable")]
-        spacing = max(spread, _FINEST_KNOT_PX / max(longest, 1)) if spread else 0.0
+        # A tile needs half its spread; the rest lets its neighbours share the knots.
+        spacing = max(0.65 * spread, _FINEST_KNOT_PX / max(longest, 1)) if spread else 0.0
         for first in range(0, len(in_order), 2048):
             tiles = in_order[first : first + 2048]
             yield partial(

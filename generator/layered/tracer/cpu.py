@@ -2,7 +2,7 @@
 
 A picture is the sum over layers of the light that reaches the lens from each. Where nothing blurred lies before a
 layer, that is a convolution (`convolve`). Elsewhere it is the convolution less the rays that are stopped, or the sum of
-those that are not, whichever are fewer (`rays`). A tile that could be off by half a level is traced in full (`compose`).
+those that are not, whichever are fewer (`rays`). A tile that could be visibly off is traced in full (`compose`).
 """
 
 import threading
