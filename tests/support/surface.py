@@ -17,7 +17,8 @@ NAMES = {
 
 
 def _default(value):
-    return "none" if value is None or "UNSET" in repr(value) else str(value)
+    """click's releases spell an absent value in three ways."""
+    return "none" if value is None or value is False or "UNSET" in repr(value) else str(value)
 
 
 def commands(command=main, path="bokehbench"):
