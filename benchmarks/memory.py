@@ -12,7 +12,10 @@ import numpy as np
 import skimage.data
 from PIL import Image
 
-from bokehbench.catalogue import BUILTINS
+PHOTOS = {
+    (1518, 1024): ("deeplens", "deepfocus", "mpib", "mpib-3bg"),
+    (4224, 2850): ("gather", "scatter", "rvr", "sterefo", "mpib", "parallax"),
+}
 
 
 def measure(label: str, *arguments: object) -> None:
@@ -57,7 +60,7 @@ def photos() -> None:
     with tempfile.TemporaryDirectory() as folder:
         photo, disparity_file = Path(folder, "photo.jpg"), Path(folder, "disparity.npy")
         np.save(disparity_file, disparity)
-        for size, names in (((1518, 1024), list(BUILTINS)[4:8]), ((4224, 2850), [*list(BUILTINS)[:4], "mpib"])):
+        for size, names in PHOTOS.items():
             Image.fromarray(picture).resize(size).save(photo)
             for name in names:
                 options = [

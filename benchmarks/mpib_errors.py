@@ -24,10 +24,10 @@ from bokehbench.mpib.backgrounds import inpaint_backgrounds
 from bokehbench.mpib.evidence import Evidence
 from bokehbench.mpib.inpaint import classical
 from bokehbench.mpib.representation import Networks, plane_kernels
-from bokehbench.mpib.surfaces import find_surfaces
 from bokehbench.networks.weights import load_network
 from bokehbench.optics.blur import smooth_disc
 from bokehbench.optics.planes import Planes, composite, rgba_rows
+from bokehbench.optics.surfaces import find_surfaces
 
 PLANES, BACKGROUNDS, BLUR = 32, 3, 80.0
 SUBSTITUTIONS = ("nothing", "mask", "fill", "spacing", "alpha", "alpha and edge colour")

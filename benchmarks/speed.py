@@ -16,7 +16,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from bokehbench import Lens, get_method, images, metrics
 from bokehbench.base import devices
 from bokehbench.base.devices import hardware, pick_device
-from bokehbench.catalogue import BUILTINS
+from bokehbench.catalogue import READY
 from bokehbench.generator import trace
 from bokehbench.generator.assets import load_assets
 from bokehbench.generator.layered.sampling import Draw, draw_scene
@@ -73,7 +73,7 @@ def mitsuba(draw: Draw, tracer_seconds: float) -> None:
 def methods(draws: list[Draw], tracer_seconds: float, device: torch.device) -> None:
     print(f"At blur 80 the tracer takes {tracer_seconds:.3f} s. As multiples of that:")
     inputs = [(trace(d.scene, Lens(0, 0)).to(device), d.scene.disparity_map().to(device)) for d in draws]
-    for name in [name for name in BUILTINS if name != "identity"]:
+    for name in [name for name in READY if name != "identity"]:
         method, prepare, lens = get_method(name), [], []
         method.prepare(*(part[..., 384:640, 384:640] for part in inputs[0]))(Lens(20, 0.5))
         for draw, (image, disparity) in zip(draws, inputs):

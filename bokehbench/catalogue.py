@@ -20,6 +20,17 @@ class Network:
     runs_with: dict[str, Any] = field(default_factory=dict)  # the options without which its method leaves it out
     builds_on: str = ""  # a trained network that its Task needs
     foreign_suffixes: tuple[str, ...] = ()  # of other people's files that can take its place
+    shipped: bool = True  # otherwise the user gives --weights
+    authors: tuple["AuthorsFile", ...] = ()  # which together take its place
+
+
+@dataclass(frozen=True)
+class AuthorsFile:
+    """A `.pth` file that the authors released, known by the shape of one tensor."""
+
+    name: str
+    tensor: str
+    shape: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -31,6 +42,15 @@ class Builtin:
     options: dict[str, Any] = field(default_factory=dict)
     networks: tuple[Network, ...] = ()
     without_networks: str = ""  # how it renders when its options leave every network out
+    since: str = "0.1.0"  # a later method's name may be in use for a user's own, which then keeps it
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether it runs without --weights."""
+        return all(network.shipped for network in self.running(self.options))
+
+    def running(self, options: dict[str, Any]) -> list[Network]:
+        return [network for network in self.networks if network.runs_with.items() <= options.items()]
 
 
 _RETRAINED = "Re-implemented and retrained at compact size; not the authors' model."
@@ -126,6 +146,45 @@ _ENTRIES = (
     _mpib("mpib", "Multiplane image, one inpainted background.", backgrounds=1),
     _mpib("mpib-3bg", "Multiplane image, three backgrounds.", backgrounds=3),
     Builtin(
+        "bokehbench.baselines.bokehme.method:BokehMe",
+        Card(
+            name="bokehme",
+            version="1",
+            description="Scatter, and two networks where it fails. Re-implemented; it needs --weights.",
+            paper="Peng et al., CVPR 2022",
+        ),
+        networks=(
+            Network(
+                "bokehme",
+                "bokehbench.baselines.bokehme.task:BokehMeTask",
+                shipped=False,
+                authors=(
+                    AuthorsFile("arnet", "conv0.conv.weight", (128, 17, 3, 3)),
+                    AuthorsFile("iunet", "conv0.conv.weight", (64, 20, 3, 3)),
+                ),
+            ),
+        ),
+        since="0.2.0",
+    ),
+    Builtin(
+        "bokehbench.baselines.parallax.method:Parallax",
+        Card(
+            name="parallax",
+            version="1",
+            description="Warps the photo and its guessed hidden surfaces to many aperture points. Our own.",
+        ),
+        options={"network": False},
+        networks=(
+            Network(
+                "parallax",
+                "bokehbench.baselines.parallax.task:ParallaxTask",
+                runs_with={"network": True},
+                shipped=False,
+            ),
+        ),
+        since="0.2.0",
+    ),
+    Builtin(
         "bokehbench.method:Identity",
         Card(name="identity", version="1", description="Reference row: the input, unblurred."),
     ),
@@ -137,7 +196,9 @@ ORACLE = Card(
     description="Reference row: the true hidden layers through Eq. 4.",
     paper="Peng et al. 2022",
 )
-EVERY_ROW = (*BUILTINS, "oracle")
+READY = tuple(name for name, spec in BUILTINS.items() if spec.is_ready)
+EVERY_ROW = (*READY, "oracle")
+RESERVED = (*(name for name, spec in BUILTINS.items() if spec.since == "0.1.0"), "oracle")
 DEPTH_MODEL = "Intel/dpt-large"  # the estimator of Peng et al. 2022
 
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from bokehbench.base import files
 from bokehbench.base.user_code import from_source, import_users
-from bokehbench.catalogue import BUILTINS, Builtin, networks, shipped_weights
+from bokehbench.catalogue import BUILTINS, RESERVED, Builtin, Network, networks, shipped_weights
 from bokehbench.errors import BokehError, describe, nearest
 from bokehbench.lens import Lens
 from bokehbench.method import Card, FunctionMethod, Method, Render, check_inputs
@@ -57,7 +57,7 @@ def installed() -> dict[str, str]:
 def code_target(text: str) -> str | None:
     """Where a user's code is, as module:attr or file.py:attr; None for a built-in method."""
     name = text.partition(",")[0]
-    if name in BUILTINS:
+    if name in BUILTINS and (name in RESERVED or text not in installed()):
         return None
     if name == "oracle":
         raise BokehError("oracle needs a scene's true layers, so only `bokehbench score` can run it.")
@@ -76,8 +76,15 @@ def load(text: str, weights: Sequence[Path] = ()) -> Loaded:
 
 def network_in(path: Path) -> str:
     """Which network a weights file holds. Other people's files have no header of ours."""
+    from bokehbench.networks.foreign import read_state
     from bokehbench.networks.weights import read_header
 
+    if path.suffix.lower() == ".pth" and path.is_file():
+        shapes = {(name, tuple(tensor.shape)) for name, tensor in read_state(path).items()}
+        known = [file for network in networks().values() for file in network.authors]
+        for file in (file for file in known if (file.tensor, file.shape) in shapes):
+            return file.name
+        raise BokehError(f"{path}: is none of the authors' files that we read ({', '.join(f.name for f in known)}).")
     for network in networks().values():
         if path.suffix.lower() in network.foreign_suffixes and path.is_file():
             return network.name
@@ -86,7 +93,7 @@ def network_in(path: Path) -> str:
 
 def check_weights_are_used(weights: Sequence[Path], texts: Sequence[str]) -> None:
     names = {text.partition(",")[0] for text in texts} & BUILTINS.keys()
-    free = {network.name for name in names for network in BUILTINS[name].networks}
+    free = {file for name in names for network in BUILTINS[name].networks for file in _file_names(network)}
     if weights and not free and any(text != "oracle" and code_target(text) for text in texts):
         raise BokehError(
             "--weights is for the networks of built-in methods, and none is named here. "
@@ -99,29 +106,53 @@ def check_weights_are_used(weights: Sequence[Path], texts: Sequence[str]) -> Non
         free.remove(network)
 
 
+def _file_names(network: Network) -> list[str]:
+    return [network.name, *(file.name for file in network.authors)]
+
+
+def _files_of(network: Network, own: dict[str, Path], text: str) -> dict[str, Path]:
+    """The authors' files replace their parts of a network; its other parts come from ours."""
+    paths = {name: own[name] for name in _file_names(network) if name in own}
+    lacking = [file.name for file in network.authors if file.name not in own]
+    if network.authors and not lacking:
+        if network.name in own:
+            raise BokehError(f"{own[network.name]}: the authors' files replace all of it; drop it, or one of them.")
+        return paths
+    if network.name not in own and not network.shipped:
+        theirs = f"the authors' {' and '.join(f'{name}.pth' for name in lacking)}, or " if lacking else ""
+        ours = f"your own from `bokehbench train {network.name}`"
+        raise BokehError(f"{text} ships no weights; give --weights with {theirs}{ours}.")
+    return paths if network.name in own else paths | {network.name: shipped_weights(network.name)}
+
+
 def _builtin(text: str, weights: Sequence[Path]) -> Loaded:
     name, *settings = text.split(",")
     spec, given = BUILTINS[name], {network_in(path): path for path in weights}
-    own = {network.name: given[network.name] for network in spec.networks if network.name in given}
+    own = {file: given[file] for network in spec.networks for file in _file_names(network) if file in given}
     options = dict(spec.options)
-    for network in own:  # giving a network's weights switches it on
-        options |= networks()[network].runs_with
+    for network in (network for network in spec.networks if own.keys() & _file_names(network)):
+        options |= network.runs_with  # giving a network's weights switches it on
     options |= dict(_option(spec, setting) for setting in settings)
-    running = [network.name for network in spec.networks if network.runs_with.items() <= options.items()]
-    for network in sorted(own.keys() - running):
-        raise BokehError(f"{own[network]}: {text} does not run {network}; drop the option or the file.")
-    paths = {network: own.get(network) or shipped_weights(network) for network in running}
+    paths = {file: path for network in spec.running(options) for file, path in _files_of(network, own, text).items()}
+    for file in sorted(own.keys() - paths.keys()):
+        raise BokehError(f"{own[file]}: {text} does not run {file}; drop the option or the file.")
     make = resolve_name(spec.target)
     method = make(paths, **options) if spec.networks else make(**options)
     changes = [f"{key}={str(value).lower()}" for key, value in options.items() if value != spec.options[key]]
     changes += [f"{network}={files.sha256(path)[:8]}" for network, path in sorted(own.items())]
     update: dict[str, Any] = {"parameters": _parameters(paths) or None}
-    if spec.networks and not paths:
+    if spec.without_networks and not paths:
         update |= {"description": f"{name} {spec.without_networks}: no network runs.", "training_data": ""}
     if own:
-        update |= {"description": f"{name}, re-implemented, with the user's own weights.", "training_data": ""}
+        update |= {"description": f"{name}, re-implemented, with {_whose(spec, own)}.", "training_data": ""}
     card = spec.card.model_copy(update=update)
     return Loaded(",".join([name, *changes]), _Guarded(method, on_cpu=not paths), card, builtin=True, weights=paths)
+
+
+def _whose(spec: Builtin, own: dict[str, Path]) -> str:
+    theirs = [file.name for network in spec.networks for file in network.authors if file.name in own]
+    parts = [f"the authors' weights for {' and '.join(theirs)}"] if theirs else []
+    return ", and ".join([*parts, "the user's own weights"] if len(theirs) < len(own) else parts)
 
 
 def _option(spec: Builtin, setting: str) -> tuple[str, Any]:

@@ -13,7 +13,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from bokehbench.base.simd import kernel
-from bokehbench.mpib.surfaces import Surfaces
+from bokehbench.optics.surfaces import Surfaces
 
 _LEAST_SHARE = 3e-4  # of the picture, for a plane to be worth having
 _OWN_SURFACE = 0.065  # a pixel no nearer than this to a plane is taken to be the same surface

@@ -11,7 +11,7 @@ from torch import Tensor
 from bokehbench.images import resize
 from bokehbench.mpib.inpaint import Inpainter
 from bokehbench.mpib.occlusion import find_edges, level_cuts, occlusion_mask
-from bokehbench.mpib.surfaces import Surfaces, find_surfaces
+from bokehbench.optics.surfaces import Surfaces, find_surfaces
 
 _SPARE = 0.08
 _NEARBY_PX = 13

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from bokehbench.mpib.analytic import Layering, zone_of
 from bokehbench.mpib.backgrounds import Backgrounds
-from bokehbench.mpib.surfaces import Surfaces
+from bokehbench.optics.surfaces import Surfaces
 
 GUIDE_CHANNELS, CUE_CHANNELS = 5, 4
 ALPHA, WEIGHT, ZONE, OFFSET = range(CUE_CHANNELS)

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from bokehbench.formats.shards import Sample
 from bokehbench.mpib import lama
 from bokehbench.mpib.backgrounds import find_holes
-from bokehbench.mpib.surfaces import find_surfaces
 from bokehbench.networks.layers import pad_to_multiple
 from bokehbench.networks.task import Draw, Schedule, Symmetry, Task
 from bokehbench.optics.corruption import augment_disparity
+from bokehbench.optics.surfaces import find_surfaces
 
 _BLUR = 40.0  # the test sets' largest, at the size where the inpainter runs
 _FADE_PX = 6.0

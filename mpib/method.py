@@ -15,9 +15,9 @@ from bokehbench.mpib.backgrounds import inpaint_backgrounds
 from bokehbench.mpib.evidence import Evidence
 from bokehbench.mpib.inpaint import classical, load_inpainter
 from bokehbench.mpib.representation import Networks, analytic_maps, build_planes, plane_kernels
-from bokehbench.mpib.surfaces import find_surfaces
 from bokehbench.networks.weights import load_network
 from bokehbench.optics.planes import Planes, composite
+from bokehbench.optics.surfaces import find_surfaces
 
 _BLUR_PER_PX = 80 / 1024  # of the short side: the test sets' largest
 _MOST_PLANES, _MOST_BACKGROUNDS = 256, 4

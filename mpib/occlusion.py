@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from bokehbench.base.simd import kernel
-from bokehbench.mpib.surfaces import Surfaces
+from bokehbench.optics.surfaces import Surfaces
 
 EDGE_THRESHOLD = 0.2
 _LEAST_SHARE = 1e-4

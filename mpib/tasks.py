@@ -16,12 +16,12 @@ from bokehbench.mpib.evidence import ALPHA, WEIGHT, Evidence
 from bokehbench.mpib.inpaint import classical
 from bokehbench.mpib.mpi_net import activate
 from bokehbench.mpib.representation import blend_weight, plane_kernels
-from bokehbench.mpib.surfaces import find_surfaces
 from bokehbench.networks.layers import enlarge, halve, pad_to_multiple
 from bokehbench.networks.task import Draw, Schedule, Symmetry, Task, crop
 from bokehbench.networks.weights import load_network
 from bokehbench.optics.band import step_edges
 from bokehbench.optics.corruption import augment_disparity
+from bokehbench.optics.surfaces import find_surfaces
 
 _PLANES = 32
 _PAPER = Schedule("train", steps=100_000, batch=8, rate=1e-4, muon=False)  # 40 epochs of 20,000 scenes

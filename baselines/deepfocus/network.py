@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,25 +9,10 @@ from torch.nn import functional
 
 from bokehbench.images import resize
 from bokehbench.lens import Lens
-from bokehbench.networks.layers import channels_last
+from bokehbench.networks.layers import channels_last, elu
 
 LARGEST_RADIUS_PX = 10.0
 _PX_PER_DEPTH_UNIT = 11.6  # the ratio of blur radius to depth input in the original optics
-
-
-class _Elu(torch.autograd.Function):
-    """ELU through exp. On a CPU, torch's own (through expm1) takes longer than the convolutions."""
-
-    @staticmethod
-    def forward(context: Any, x: Tensor) -> Tensor:
-        negative = x.clamp(max=0).exp_().sub_(1)
-        y = torch.maximum(x, negative, out=negative)
-        context.save_for_backward(y)
-        return y
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> Tensor:
-        return torch.ops.aten.elu_backward(gradient, 1, 1, 1, True, context.saved_tensors[0])
 
 
 class _Layer(nn.Module):
@@ -63,7 +47,7 @@ class DeepFocusNet(nn.Module):
         recent = [channels_last(functional.pixel_unshuffle(inputs - 0.5, 2))]
         for number, layer in enumerate(self.layers, 1):
             x = layer(recent[-1] + recent[-3] if number >= 4 and number % 2 == 0 else recent[-1])
-            recent = [*recent[-2:], _Elu.apply(x) if number < len(self.layers) else x]
+            recent = [*recent[-2:], elu(x) if number < len(self.layers) else x]
         return functional.pixel_shuffle((recent[-1].float().tanh() + 1) / 2, 2)
 
 

@@ -16,6 +16,8 @@ from bokehbench.cli import options
 @click.option(
     "--validation", type=options.PATH, help="Shards to validate on. Without it, held-out pictures are traced."
 )
+@click.option("--mix", type=options.PATH, multiple=True, help="More shards, each set drawn from as often as --data.")
+@click.option("--mix-validation", type=options.PATH, multiple=True, help="The same for --validation.")
 @click.option("--assets", default="photos", show_default=True, help="The pictures for scenes traced on the fly.")
 @click.option("--steps", type=options.COUNT, metavar="N", help="Instead of the preset's.")
 @click.option("--batch", type=options.COUNT, metavar="N", help="For each process, instead of the preset's.")

@@ -16,7 +16,7 @@ from bokehbench.base import files
 from bokehbench.base.devices import pick_device
 from bokehbench.base.parallel import Execution
 from bokehbench.base.switches import plain_torch
-from bokehbench.catalogue import DEPTH_MODEL, EVERY_ROW
+from bokehbench.catalogue import DEPTH_MODEL, EVERY_ROW, RESERVED
 from bokehbench.errors import BokehError, describe, log, some
 from bokehbench.formats.results import PACKED, RECORD, Run, RunRecord, stored_records
 from bokehbench.formats.shards import Dataset
@@ -70,7 +70,7 @@ def evaluate(
 
 
 def method_entries(methods: Sequence[Any], dataset: Dataset, weights: Sequence[Path] = ()) -> list[Entry]:
-    """The name `all` stands for every built-in method and the reference rows that the dataset allows."""
+    """The name `all` stands for every built-in method that needs no weights of the user's, and the reference rows."""
     every = list(EVERY_ROW)
     if "all" in methods and not dataset[0].meta.planes:
         log.info("%s has no true layers, so oracle is left out", dataset.manifest.name)
@@ -142,7 +142,7 @@ def _describe(dataset: Dataset, entries: Sequence[Entry], options: Options, devi
             raise BokehError(f"{description.name[:50]!r}: give a name of 1 to 200 printable characters.")
         if names.count(description.name) > 1:
             raise BokehError(f"two methods are named '{description.name}'; score one of them apart, with --name.")
-        if description.name in EVERY_ROW and description.origin in ("code", "predictions"):
+        if description.name in RESERVED and description.origin in ("code", "predictions"):
             raise BokehError(f"'{description.name}' is a built-in method's name; give yours another with --name.")
     return descriptions
 

@@ -1,13 +1,34 @@
 """Layers and resizing that several networks use."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+_STRIP_PIXELS = 1_200_000
+
 
 class ConvUnit(nn.Sequential):
     """A convolution, its BatchNorm and its activation."""
+
+
+class _Elu(torch.autograd.Function):
+    """ELU through exp. On a CPU, torch's own (through expm1) takes longer than the convolutions."""
+
+    @staticmethod
+    def forward(context: Any, x: Tensor) -> Tensor:
+        negative = x.clamp(max=0).exp_().sub_(1)
+        y = torch.maximum(x, negative, out=negative)
+        context.save_for_backward(y)
+        return y
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Tensor:
+        return torch.ops.aten.elu_backward(gradient, 1, 1, 1, True, context.saved_tensors[0])
+
+
+elu = _Elu.apply
 
 
 def channels_last(value: Any) -> Any:
@@ -48,3 +69,14 @@ def pad_to_multiple(batch: Tensor, multiple: int, margin: int = 0) -> Tensor:
     """Repeat the edge by `margin` all round, then at the bottom and right until both sides divide."""
     bottom, right = (margin + -(side + 2 * margin) % multiple for side in batch.shape[-2:])
     return nn.functional.pad(batch, (margin, right, margin, bottom), mode="replicate") if bottom or right else batch
+
+
+def in_strips(network: Callable[[Tensor], Tensor], inputs: Tensor, reach_px: int) -> Tensor:
+    """Run a convolutional network on strips of rows, to bound its memory. Its strides must divide `reach_px`."""
+    height, width = inputs.shape[-2:]
+    rows = reach_px * max(4, _STRIP_PIXELS // (width * reach_px))
+    strips = []
+    for top in range(0, height, rows):
+        first = max(top - reach_px, 0)
+        strips.append(network(inputs[..., first : top + rows + reach_px, :])[..., top - first :, :][..., :rows, :])
+    return torch.cat(strips, -2)

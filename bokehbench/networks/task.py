@@ -14,11 +14,12 @@ from bokehbench.lens import Lens
 from bokehbench.networks.layers import pad_to_multiple
 
 Draw = Callable[[], Sample]  # gives a random training scene
+MIXED = ("train-compact", "train-solid")
 
 
 @dataclass(frozen=True)
 class Schedule:
-    recipe: str  # traced on the fly when no shards are given
+    recipe: str | tuple[str, ...]  # traced on the fly when no shards are given; several share the draws equally
     steps: int
     batch: int
     rate: float
@@ -74,6 +75,14 @@ class Symmetry:
 
 def random_corner(picture: Tensor, side: int, rng: np.random.Generator) -> tuple[int, int]:
     top, left = (int(rng.integers(length - side + 1)) for length in picture.shape[-2:])
+    return top, left
+
+
+def corner_near(interest: Tensor, side: int, rng: np.random.Generator) -> tuple[int, int]:
+    """Of a crop around a pixel that is drawn in proportion to `interest`, [H, W]."""
+    weights = interest.flatten().double().numpy() + 1e-6
+    centre = divmod(int(rng.choice(len(weights), p=weights / weights.sum())), interest.shape[1])
+    top, left = (min(max(place - side // 2, 0), length - side) for place, length in zip(centre, interest.shape))
     return top, left
 
 

@@ -1,8 +1,9 @@
 """Batches as a pure function of (seed, step, rank), so that a resumed run sees what an unbroken one would."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,19 @@ class Scenes:
         maker = scene_maker(recipe, device)
         text = f"{recipe.name} traced on the fly ({recipe.split} split, id {dataset_id(maker)})"
         return cls(maker, 10**6, text)
+
+    @classmethod
+    def mixed(cls, parts: Sequence["Scenes"]) -> "Scenes":
+        """Each part is drawn from equally often, whatever its length."""
+        if len(parts) == 1:
+            return parts[0]
+        text = "an equal mix of " + " and ".join(part.description for part in parts)
+        return cls(partial(_from_mix, tuple(parts)), len(parts) * 10**9, text)
+
+
+def _from_mix(parts: tuple[Scenes, ...], index: int) -> Sample:
+    number, part = divmod(index, len(parts))
+    return parts[part].get(number % parts[part].count)
 
 
 @dataclass(frozen=True)

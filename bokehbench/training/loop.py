@@ -47,6 +47,8 @@ class Run:
     validation_batches: int = 24
     weights: Path | None = None  # of the network that this one builds on
     start_from: Path | None = None
+    mix: tuple[Path, ...] = ()  # more `data`
+    mix_validation: tuple[Path, ...] = ()
 
 
 class _Objective(nn.Module):
@@ -74,6 +76,8 @@ def train(run: Run) -> Header:
         raise BokehError(f"unknown network '{run.network}'; {nearest(run.network, networks())}")
     if run.weights and not networks()[run.network].builds_on:
         raise BokehError(f"{run.network} builds on no --weights; resume a run by its --out, or give --start-from.")
+    if (run.mix and not run.data) or (run.mix_validation and not run.validation):
+        raise BokehError("--mix adds to --data, and --mix-validation to --validation; give the first set there.")
     device = pick_device(run.device)
     if int(os.environ.get("WORLD_SIZE", 1)) > 1:
         if device.type == "mps":
@@ -132,14 +136,23 @@ def _start_from(path: Path, run: Run, model: nn.Module) -> str:
     return f"{before['start']}; then {text}" if before.get("start") else text
 
 
-def _scenes(run: Run, recipe_name: str, device: torch.device) -> tuple[Scenes, Scenes]:
-    recipe, tracer = RECIPES[recipe_name].changed(assets=run.assets), "cpu" if run.workers else str(device)
-    training = Scenes.from_shards(run.data) if run.data else Scenes.on_the_fly(recipe.changed(split="fit"), tracer)
-    if not run.validation and "(train split" in training.description:
-        log.warning("%s has the whole train split, so validation may show pictures that training has seen", run.data)
-    if run.validation:
-        return training, Scenes.from_shards(run.validation)
-    return training, Scenes.on_the_fly(recipe.changed(split="validation", seed=recipe.seed + 1), tracer)
+def _scenes(run: Run, names: str | tuple[str, ...], device: torch.device) -> tuple[list[Scenes], list[Scenes]]:
+    """What to learn from, and what to validate on."""
+    recipes = [RECIPES[name].changed(assets=run.assets) for name in ([names] if isinstance(names, str) else names)]
+    if run.assets == "builtin":  # which asks for no download
+        recipes = [recipe.changed(**dict.fromkeys(recipe.sources, "builtin")) for recipe in recipes]
+    tracer = "cpu" if run.workers else str(device)
+    folders = [run.data, *run.mix] if run.data else []
+    training = list(map(Scenes.from_shards, folders))
+    validation = list(map(Scenes.from_shards, [run.validation, *run.mix_validation] if run.validation else []))
+    for folder, part in zip(folders, training):
+        if not validation and "(train split" in part.description:
+            log.warning("%s has the whole train split, so validation may show pictures that training has seen", folder)
+    return (
+        training or [Scenes.on_the_fly(recipe.changed(split="fit"), tracer) for recipe in recipes],
+        validation
+        or [Scenes.on_the_fly(recipe.changed(split="validation", seed=recipe.seed + 1), tracer) for recipe in recipes],
+    )
 
 
 def _train(run: Run, device: torch.device) -> Header:
@@ -148,8 +161,9 @@ def _train(run: Run, device: torch.device) -> Header:
     task: Task = make_task(run.preset, {network.builds_on: run.weights} if run.weights else {})
     schedule = task.schedules[run.preset]
     schedule = replace(schedule, steps=run.steps or schedule.steps, batch=run.batch or schedule.batch)
-    training, validation = _scenes(run, schedule.recipe, device)
-    if task.needs_layers() and not all(scenes.get(0).meta.planes for scenes in (training, validation)):
+    sources, held_out_sources = _scenes(run, schedule.recipe, device)
+    training, validation = Scenes.mixed(sources), Scenes.mixed(held_out_sources)
+    if task.needs_layers() and not all(part.get(0).meta.planes for part in (*sources, *held_out_sources)):
         raise BokehError(f"{run.network} learns from the true hidden layers; give it layered scenes.")
     torch.manual_seed(run.seed)
     model = channels_last(task.build().to(device))
@@ -171,7 +185,9 @@ def _train(run: Run, device: torch.device) -> Header:
         facts, first = saved.training, saved.steps
         log.info("going on from step %d", first)
     source = f"--data {run.data.name}" if run.data else f"--assets {Path(run.assets).name}"
+    source += "".join(f" --mix {folder.name}" for folder in run.mix)
     source += f" --validation {run.validation.name}" if run.validation else ""
+    source += "".join(f" --mix-validation {folder.name}" for folder in run.mix_validation)
     source += f" --start-from {run.start_from.name}" if run.start_from else ""
     settings = {
         "command": f"bokehbench train {run.network} --preset {run.preset} {source} --steps {schedule.steps} "

@@ -138,7 +138,7 @@ def test_render_gives_the_cpus_picture(tmp_path, kind):
 
 
 @both
-@pytest.mark.parametrize("network", ["mpi-net", "aup-net", "inpainter", "deeplens", "deepfocus"])
+@pytest.mark.parametrize("network", ["mpi-net", "aup-net", "inpainter", "deeplens", "deepfocus", "bokehme", "parallax"])
 def test_training_step(small, tmp_path, monkeypatch, kind, network):
     loaders, layouts, make_loader, normalise = [], set(), torch.utils.data.DataLoader, torch.nn.functional.batch_norm
 

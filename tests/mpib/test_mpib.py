@@ -8,10 +8,10 @@ from bokehbench.mpib import aup_net, losses, mpi_net
 from bokehbench.mpib.analytic import Layering
 from bokehbench.mpib.backgrounds import find_holes
 from bokehbench.mpib.representation import plane_kernels
-from bokehbench.mpib.surfaces import find_surfaces
 from bokehbench.networks.layers import enlarge, halve
 from bokehbench.optics.blur import soft_disc
 from bokehbench.optics.planes import Planes, composite, rgba_rows
+from bokehbench.optics.surfaces import find_surfaces
 from helpers import TWIN, disc, layered, psnr, texture
 
 

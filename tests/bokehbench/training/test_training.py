@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from collections import Counter
 
 import pandas as pd
 import pytest
@@ -11,6 +12,7 @@ from bokehbench import BokehError, Lens, get_method
 from bokehbench.catalogue import shipped_weights
 from bokehbench.mpib.inpainter_task import hidden_parts
 from bokehbench.networks.weights import read_header
+from bokehbench.training.data import Scenes
 from helpers import refused, run, texture
 
 
@@ -37,7 +39,7 @@ def test_loss_falls_and_the_checkpoint_can_be_scored(shards, data, tmp_path):
     assert "fit no method" in refused("score", data, "--method", "mpib", "--weights", own, "--out", tmp_path)
 
 
-@pytest.mark.parametrize("network", ["mpi-net", "aup-net", "inpainter", "deeplens"])
+@pytest.mark.parametrize("network", ["mpi-net", "aup-net", "inpainter", "deeplens", "bokehme", "parallax"])
 def test_resumed_run_matches_an_unbroken_one(shards, tmp_path, network):
     job = ("train", network, *shards, "--steps", 3, "--out")
     run(*job, tmp_path / "unbroken")
@@ -49,6 +51,25 @@ def test_resumed_run_matches_an_unbroken_one(shards, tmp_path, network):
     assert all(torch.equal(unbroken[name], resumed[name]) for name in unbroken)
     assert any(not torch.equal(early[name], resumed[name]) for name in early if name.startswith("model."))
     assert "holds a run with another" in refused(*job, tmp_path / "resumed", "--seed", 5)
+
+
+@pytest.mark.parametrize("name", ["bokehme", "parallax"])
+def test_network_learns_from_a_mix_and_its_weights_switch_it_on(shards, tmp_path, name):
+    solid, own = tmp_path / "solid", tmp_path / f"run/{name}.safetensors"
+    (tmp_path / "solid.toml").write_text('base = "mini-solid"\nsplit = "train"\nsize = 48\nrays = 16\nscenes = 1')
+    run("generate", tmp_path / "solid.toml", "--out", solid)
+    assert "--mix adds to --data" in refused("train", name, "--mix", solid, "--out", own.parent)
+    run("train", name, *shards, "--mix", solid, "--steps", 2, "--out", own.parent)
+    assert "an equal mix of 3 scenes of train" in own.with_suffix(".md").read_text()
+    image, disparity = texture(33, 41), (texture(33, 41, grain=9)[0] > 0.5).float()
+    plain = get_method("parallax" if name == "parallax" else "scatter").prepare(image, disparity)(Lens(9, 0.2))
+    assert 0 < (get_method(name, weights=own).prepare(image, disparity)(Lens(9, 0.2)) - plain).abs().mean() < 0.3
+
+
+def test_a_mix_draws_from_each_set_equally_and_reaches_all_its_scenes():
+    mix = Scenes.mixed([Scenes(lambda n: ("a", n), 2, "a"), Scenes(lambda n: ("b", n), 6, "b")])
+    drawn = Counter(map(mix.get, range(12)))
+    assert drawn == {("a", 0): 3, ("a", 1): 3} | {("b", n): 1 for n in range(6)}
 
 
 def test_a_run_resumed_in_another_precision_records_both(shards, tmp_path):

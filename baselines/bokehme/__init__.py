@@ -1,0 +1,1 @@
+"""BokehMe (Peng et al., CVPR 2022), re-implemented."""

@@ -1,0 +1,65 @@
+"""From a photo to its warped picture, for any lens."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bokehbench.baselines.parallax.rims import find_rims
+from bokehbench.baselines.parallax.scene import Slabs, rebuild
+from bokehbench.baselines.parallax.views import DISPARITY, GUESSED, LEAST_DEFOCUS, choose_views
+from bokehbench.baselines.parallax.warp import warp
+from bokehbench.lens import Lens
+from bokehbench.optics.blur import encode, power
+
+_USUAL_BLUR = 80 / 1024  # of the short side
+_VIEWS = 160
+_SMOOTHING = 0.5  # of the distance between neighbouring views' copies of a point
+
+
+class Warped(NamedTuple):
+    picture: Tensor  # [3, H, W], encoded
+    guessed: Tensor  # [H, W]: the share of its light that the photo hides
+    defocus_px: Tensor  # the mean signed blur radius of what each pixel sees
+    sharpest_px: Tensor  # and the least
+
+
+class Warper:
+    """On the CPU. The scene is rebuilt for the first lens, and again for another gamma or a blur that sees farther."""
+
+    def __init__(self, image: Tensor, disparity: Tensor) -> None:
+        self.image, self.rims = image, find_rims(image.numpy(), disparity.numpy())
+        self.gamma, self.largest_blur = math.nan, _USUAL_BLUR * min(disparity.shape)
+        self.slabs: Slabs | None = None
+
+    def _slabs_for(self, lens: Lens) -> Slabs:
+        if self.slabs is None or lens.gamma != self.gamma or lens.blur > self.largest_blur:
+            self.slabs, self.gamma = None, lens.gamma
+            self.largest_blur = 2 * lens.blur if lens.blur > self.largest_blur else self.largest_blur
+            light = power(self.image, lens.gamma).permute(1, 2, 0).contiguous().numpy()
+            self.slabs = rebuild(self.rims, light, self.largest_blur)
+        return self.slabs
+
+    def __call__(self, lens: Lens) -> Warped:
+        slabs = self._slabs_for(lens)
+        seen = torch.from_numpy(warp(slabs, choose_views(lens, _VIEWS, slabs)))
+        sharpest_px = lens.blur * seen[LEAST_DEFOCUS]
+        light = _between_views(seen[:3], sharpest_px * math.sqrt(math.pi / _VIEWS) * _SMOOTHING)
+        return Warped(encode(light, lens.gamma), seen[GUESSED], lens.blur * (seen[DISPARITY] - lens.focus), sharpest_px)
+
+
+def _between_views(light: Tensor, deviation_px: Tensor) -> Tensor:
+    """Smooth each pixel by its own deviation, so that the views' copies of a point merge. Sharp pixels take no part."""
+    variance, stride = deviation_px[None] ** 2, 1
+    while (variance > 0.05 * stride**2).any():
+        strength = (variance / (stride**2 / 2)).clamp(0, 1)
+        for axis in (1, 2):
+            reach = light.shape[axis] - stride
+            if reach > 0:
+                flow = light.narrow(axis, stride, reach) - light.narrow(axis, 0, reach)
+                flow *= torch.minimum(strength.narrow(axis, stride, reach), strength.narrow(axis, 0, reach))
+                light.narrow(axis, 0, reach).add_(flow, alpha=0.25)
+                light.narrow(axis, stride, reach).sub_(flow, alpha=0.25)
+        variance, stride = variance - stride**2 / 2, 2 * stride
+    return light
