@@ -1,21 +1,49 @@
 """What a process of its own adds to scoring a method: python benchmarks/isolation.py DATASET
 
-Run it on an idle machine. The example method is scored by name, in its own process, and as an object, in this one.
+Run it on an idle machine. A method is scored by name in its own process, and as an object in this one. The difference
+of two whole runs is smaller than their noise, so the boundary is timed around a method that does nothing, and set
+against the time of scoring the example method.
 """
 
 import runpy
 import sys
+import tempfile
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from bokehbench import evaluate
+from bokehbench import Dataset, evaluate
 from bokehbench.base.devices import CPU, hardware, timed
 from bokehbench.base.memory import reuse_memory
+from bokehbench.harness.entries import MethodEntry, close_methods
 
 EXAMPLE, SCENES = Path(__file__).resolve().parents[1] / "examples/two_layers.py", 4
 
+
+def boundary(method: Any, dataset: Dataset) -> tuple[float, float]:
+    """The seconds to start a method, and to get a scene's pictures from it."""
+    entry, sample = MethodEntry(method, ()), dataset[0]
+
+    def scene() -> None:
+        with entry.open(sample, sample.disparity, CPU) as prepared:
+            for lens in range(len(sample.lenses)):
+                prepared.predict(lens)
+
+    _, start = timed(lambda: (entry.start(CPU), entry.describe(dataset, CPU)), CPU)
+    each = sorted(timed(scene, CPU)[1] for _ in range(SCENES + 1))[SCENES // 2]
+    close_methods()
+    return start, each
+
+
 reuse_memory()
-methods = {"isolated": f"{EXAMPLE}:render", "here": runpy.run_path(str(EXAMPLE))["render"]}
-evaluate(sys.argv[1], "identity", scenes=1)  # compiles, and loads LPIPS
-seconds = {name: timed(partial(evaluate, sys.argv[1], one, scenes=SCENES), CPU)[1] for name, one in methods.items()}
-print(f"{hardware(CPU)}, {SCENES} scenes: {seconds}: {seconds['isolated'] / seconds['here'] - 1:+.1%}")
+dataset = Dataset(sys.argv[1])
+with tempfile.TemporaryDirectory() as folder:
+    idle = Path(folder, "idle.py")
+    idle.write_text("def render(image, disparity, lens):\n    return image\n")
+    isolated, here = (boundary(one, dataset) for one in (f"{idle}:render", runpy.run_path(str(idle))["render"]))
+example = runpy.run_path(str(EXAMPLE))["render"]
+scoring = min(timed(partial(evaluate, dataset, example, scenes=1), CPU)[1] for _ in range(2))
+start, each = (ours - plain for ours, plain in zip(isolated, here))
+print(f"{hardware(CPU)}: scoring takes {scoring:.1f} s a scene; isolation adds {each:.2f} s, and {start:.1f} s once")
+for scenes in (2, 20, 100):
+    print(f"{scenes} scenes: {(start + scenes * each) / (scenes * scoring):+.1%}")

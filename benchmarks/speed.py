@@ -1,4 +1,4 @@
-"""Speed ratios of the tracer, the methods and the metrics. Run it on an idle machine.
+"""Speed ratios of the layered tracer and the metrics. Run it on an idle machine.
 
 It takes the first scenes of both test sets, so it needs `bokehbench assets fetch photos`.
 """
@@ -13,10 +13,9 @@ import plain_loop
 import torch
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from bokehbench import Lens, get_method, images, metrics
+from bokehbench import images, metrics
 from bokehbench.base import devices
 from bokehbench.base.devices import hardware, pick_device
-from bokehbench.catalogue import READY
 from bokehbench.generator import trace
 from bokehbench.generator.assets import load_assets
 from bokehbench.generator.layered.sampling import Draw, draw_scene
@@ -70,19 +69,6 @@ def mitsuba(draw: Draw, tracer_seconds: float) -> None:
     print(f"Mitsuba (LLVM), scaled to {RAYS} samples: {seconds:.0f} s, {seconds / tracer_seconds:.0f}x the tracer")
 
 
-def methods(draws: list[Draw], tracer_seconds: float, device: torch.device) -> None:
-    print(f"At blur 80 the tracer takes {tracer_seconds:.3f} s. As multiples of that:")
-    inputs = [(trace(d.scene, Lens(0, 0)).to(device), d.scene.disparity_map().to(device)) for d in draws]
-    for name in [name for name in READY if name != "identity"]:
-        method, prepare, lens = get_method(name), [], []
-        method.prepare(*(part[..., 384:640, 384:640] for part in inputs[0]))(Lens(20, 0.5))
-        for draw, (image, disparity) in zip(draws, inputs):
-            render, taken = timed(method.prepare, image, disparity)
-            prepare.append(taken)
-            lens += [timed(render, one)[1] for one in draw.meta.lenses[-4:]]
-        print(f"  {name}: prepare {np.mean(prepare) / tracer_seconds:.1f}x, lens {np.mean(lens) / tracer_seconds:.1f}x")
-
-
 def scoring(draw: Draw, device: torch.device) -> None:
     truth, prediction = (images.quantise(trace(draw.scene, lens)) for lens in draw.meta.lenses[:2])
     network, scorer = metrics.perceptual_network(device), metrics.Scorer(truth.to(device), truth[0] > 0.5)
@@ -119,7 +105,6 @@ def main(device: str, scenes: int) -> None:
     trace(on_device(draws[-1].scene, target), draws[-1].meta.lenses[0])  # compiles
     seconds = np.concatenate([tracer(name, found, target) for name, found in sets.items()])
     mitsuba(draws[0], seconds[0, -2])
-    methods(draws, seconds[:, -4:].mean(), target)
     scoring(draws[0], target)
 
 

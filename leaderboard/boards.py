@@ -3,7 +3,6 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from importlib.resources import files as package_files
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ import pandas as pd
 from bokehbench.base import files
 from bokehbench.errors import BokehError, log
 from bokehbench.formats.results import ABLATION, CLEAN, Run, RunRecord, find_runs
+from bokehbench.leaderboard.official import FULL_SCENES, LITE_SCENES, published_folder
 
 BoardKey = tuple[str, int, str]  # dataset id, protocol, track
 
@@ -23,10 +23,15 @@ class Entry:
     runs: tuple[Run, ...]
     rows: pd.DataFrame
     shipped: bool
+    published: bool = False  # its rows are the package's, wherever they were read
 
     @property
     def record(self) -> RunRecord:
         return self.runs[0].record
+
+    @property
+    def asked(self) -> int:
+        return max(run.record.scenes for run in self.runs)
 
     def picture(self, scene: int, lens: int) -> Path | None:
         return next(filter(Path.exists, (run.picture(scene, lens) for run in self.runs)), None)
@@ -37,6 +42,7 @@ class Board:
     name: str
     scenes: int
     entries: tuple[Entry, ...]
+    beside_longer: bool = False  # the lite board of a test set that also has a longer one here
 
     @property
     def record(self) -> RunRecord:
@@ -51,31 +57,41 @@ class Board:
         return [entry for entry in self.entries if len(entry.rows) == self.images]
 
 
-def published_folder() -> Path:
-    return Path(str(package_files("bokehbench.published")))
-
-
 def board_key(record: RunRecord) -> BoardKey:
     return record.dataset_id, record.protocol, record.track
 
 
 def load_boards(roots: Sequence[Path], scenes: int | None = None, published: bool = True) -> list[Board]:
-    """A board covers the most scenes that any of its methods was asked for, unless `scenes` says fewer."""
+    """A board covers the most scenes that any of its methods was asked for, unless `scenes` says fewer.
+
+    A test set's board that is longer than the lite one gets that beside it, and leaves the lite rows to it.
+    """
     found = [_Found(run, root.resolve()) for root in roots for run in find_runs(root)]
     if not found:
         raise BokehError(f"{', '.join(map(str, roots))}: holds no results; `bokehbench score` makes them.")
     shipped = _by_board(_Found(run, None) for run in find_runs(published_folder())) if published else {}
     boards = []
     for key, own in _by_board(found).items():
-        entries = _entries(own + shipped.get(key, []))
-        count = max(run.record.scenes for entry in entries if not entry.shipped for run in entry.runs)
+        stamps = {(one.run.record.fingerprint, one.run.record.time) for one in shipped.get(key, [])}
+        entries = [
+            replace(entry, published=(entry.record.fingerprint, entry.record.time) in stamps)
+            for entry in _entries(own + shipped.get(key, []))
+        ]
+        count = max(entry.asked for entry in entries if not entry.shipped)
         count, name = min(count, scenes or count), own[0].run.record.dataset
-        fewest = min((entry.record.scenes for entry in entries if entry.shipped), default=count)
+        if key[0] in FULL_SCENES and count > LITE_SCENES:
+            boards.append(replace(_cut(entries, LITE_SCENES), beside_longer=True))
+            entries = [entry for entry in entries if entry.asked > LITE_SCENES]
+        fewest = min((entry.asked for entry in entries if entry.shipped), default=count)
         if fewest < count:
             log.warning("%s: shipped rows cover %d scenes; --scenes %d ranks yours among them", name, fewest, fewest)
-        entries = [replace(entry, rows=entry.rows[entry.rows.scene < count]) for entry in entries]
-        boards.append(Board(entries[0].record.dataset, count, tuple(entries)))
+        boards.append(_cut(entries, count))
     return _named(boards)
+
+
+def _cut(entries: list[Entry], scenes: int) -> Board:
+    kept = tuple(replace(entry, rows=entry.rows[entry.rows.scene < scenes]) for entry in entries)
+    return Board(entries[0].record.dataset, scenes, kept)
 
 
 class _Found(NamedTuple):
@@ -146,5 +162,6 @@ def _named(boards: list[Board]) -> list[Board]:
         record = board.record
         details = [f"id {record.dataset_id[:8]}, protocol {record.protocol}"] * (uses[board.name] > 1)
         details += [record.track] * (record.track != CLEAN)
+        details += ["lite"] if board.beside_longer else []
         named.append(replace(board, name=f"{board.name} ({', '.join(details)})" if details else board.name))
-    return sorted(named, key=lambda b: (b.record.track != CLEAN, b.record.track == ABLATION, b.name))
+    return sorted(named, key=lambda b: (b.record.track != CLEAN, b.record.track == ABLATION, b.beside_longer, b.name))

@@ -1,4 +1,4 @@
-"""Tables with the boards side by side: the summary, the ablation (Peng et al. 2022, Table 3) and robustness."""
+"""Tables with the boards side by side: overall, summary, ablation (Peng et al. 2022, Table 3) and robustness."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,9 @@ import pandas as pd
 
 from bokehbench.base.markup import markdown
 from bokehbench.formats.results import ABLATION, CLEAN
-from bokehbench.leaderboard.text import LABELS, figure, label, markdown_table, side_by_side
+from bokehbench.leaderboard.overall import JOINER
+from bokehbench.leaderboard.tables import Tables
+from bokehbench.leaderboard.text import LABELS, figure, label, markdown_table, side_by_side, span
 
 ABLATIONS = {
     "mpib": "default: classical fill, 32 planes, normalised",
@@ -40,6 +42,41 @@ def ablation_table(table: pd.DataFrame) -> TextTable | None:
     ]
     heads = [f"{name.removesuffix(f' ({ABLATION})')}, {scenes[name]} scenes" for name in names]
     return TextTable([" / ".join(LABELS.values()), *heads], rows)
+
+
+def overall_tables(tables: Tables) -> list[TextTable]:
+    """One table; or with boards longer than the lite ones, one of each length."""
+    found = []
+    for joined, ranking in tables.overall.groupby("boards", sort=False):
+        boards = tables.leaderboard[tables.leaderboard.dataset.isin(joined.split(JOINER))]
+        (names, methods), scenes = side_by_side(boards), boards.groupby("dataset").scenes.first()
+        cells = {
+            first["method"]: [label(first), *(_joined(row, ["psnr_ob"]) for row in rows)] for first, rows in methods
+        }
+        rows = [
+            [*cells[row["method"]], figure(row["psnr_ob"], "psnr_ob"), span(row, "psnr_ob"), _overall_rank(row)]
+            for row in ranking.to_dict("records")
+        ]
+        heads = [f"{name}, {scenes[name]} scenes" for name in names]
+        found.append(TextTable(["Boundary PSNR", *heads, "Mean", "95%", "Rank (95%)"], rows))
+    return found
+
+
+def _overall_rank(row: dict) -> str:
+    if pd.isna(row["rank"]):
+        return "lacks a set"
+    if pd.isna(row["rank_low"]):
+        return str(row["rank"])
+    low, high = row["rank_low"], row["rank_high"]
+    return f"{row['rank']} ({low if low == high else f'{low} to {high}'})"
+
+
+def agreement_table(tables: Tables) -> TextTable | None:
+    rows = [
+        [f"{row.dataset} and {row.other}", str(row.methods), f"{row.spearman:.2f}"]
+        for row in tables.agreement.itertuples()
+    ]
+    return TextTable(["Sets", "Methods", "Rank correlation (Spearman)"], rows) if rows else None
 
 
 def summary_table(table: pd.DataFrame) -> TextTable | None:

@@ -11,20 +11,26 @@ from bokehbench.base import files
 from bokehbench.base.markup import spreadsheet
 from bokehbench.formats.results import ABLATION, CLEAN
 from bokehbench.leaderboard.boards import load_boards
-from bokehbench.leaderboard.experiments import ablation_table, robustness_table, summary_table
+from bokehbench.leaderboard.experiments import (
+    ablation_table,
+    agreement_table,
+    overall_tables,
+    robustness_table,
+    summary_table,
+)
 from bokehbench.leaderboard.site import write_site
 from bokehbench.leaderboard.tables import Tables
 from bokehbench.leaderboard.text import leaderboard_latex, leaderboard_markdown
 
 FORMAT_VERSION = 1
 _NAMES = [field.name for field in fields(Tables)]
-_EXPERIMENTS = {"summary": summary_table, "ablation": ablation_table, "robustness": robustness_table}
+_PAGES = ("overall", "agreement", "summary", "ablation", "robustness")
 _OURS = ["index.html", "leaderboard.*", "pictures", "plots"]
-_OURS += [f"{name}.csv" for name in _NAMES] + [f"{name}.md" for name in _EXPERIMENTS]
+_OURS += [f"{name}.csv" for name in _NAMES] + [f"{name}.md" for name in _PAGES]
 
 
 def publish(results: Sequence[Path], out: Path, scenes: int | None = None, published: bool = True) -> str:
-    """Write every table and the site; return the main table as Markdown."""
+    """Write every table and the site; return the main tables as Markdown."""
     boards = load_boards(results, scenes, published)
     tables = Tables.of(boards)
     table = tables.leaderboard
@@ -45,11 +51,12 @@ def publish(results: Sequence[Path], out: Path, scenes: int | None = None, publi
         )
         files.write(out / "leaderboard.md", leaderboard_markdown(table) + "\n")
         files.write(out / "leaderboard.tex", leaderboard_latex(table))
-        for name, make in _EXPERIMENTS.items():
-            if experiment := make(table):
-                files.write(out / f"{name}.md", experiment.markdown() + "\n")
+        pages = overall_tables(tables), [agreement_table(tables)], [summary_table(table)]
+        for name, parts in zip(_PAGES, (*pages, [ablation_table(table)], [robustness_table(table)])):
+            if text := "\n\n".join(part.markdown() for part in parts if part):
+                files.write(out / f"{name}.md", text + "\n")
             else:
                 (out / f"{name}.md").unlink(missing_ok=True)
         write_site(boards, tables, out)
     shown = table[table.track != ABLATION] if (table.track == CLEAN).any() else table
-    return leaderboard_markdown(shown)
+    return "\n\n".join([leaderboard_markdown(shown), *(part.markdown() for part in overall_tables(tables))])

@@ -10,7 +10,8 @@ from bokehbench.base import files
 from bokehbench.formats.results import ABLATION, CLEAN, image_id
 from bokehbench.leaderboard import plots, text
 from bokehbench.leaderboard.boards import Board
-from bokehbench.leaderboard.experiments import ablation_table, robustness_table
+from bokehbench.leaderboard.experiments import ablation_table, agreement_table, overall_tables
+from bokehbench.leaderboard.official import published_times
 from bokehbench.leaderboard.pages import fill
 from bokehbench.leaderboard.tables import Tables, ranking_metric
 
@@ -48,18 +49,36 @@ def write_site(boards: Sequence[Board], tables: Tables, out: Path) -> None:
         "index.html",
         text=text,
         table=table,
+        overall=overall_tables(tables),
+        agreement=agreement_table(tables),
         tracks=[
-            (track, *text.side_by_side(rows)) for track, rows in table.groupby("track", sort=False) if track != ABLATION
+            (track, [_board(part) for _, part in rows.groupby("dataset", sort=False)])
+            for track, rows in table.groupby("track", sort=False)
+            if track != ABLATION
         ],
         details=[_details(board, tables, assets) for board in clean],
         views=[view for board in clean for view in _views(board, table, assets)],
         ablation=ablation_table(table),
-        robustness=robustness_table(table),
         rows=table.astype(object).where(table.notna(), None).to_dict("records"),
         paper=pd.read_csv(Path(__file__).with_name("paper.csv"), dtype=str).to_numpy().tolist(),
     )
     files.write(out / "index.html", page)
     assets.drop_stale()
+
+
+def _board(rows: pd.DataFrame) -> dict[str, Any]:
+    """A metric that no row has gets no column."""
+    metrics = [metric for metric in text.LABELS if rows[metric].notna().any()]
+    return {"rows": rows.to_dict("records"), "metrics": metrics}
+
+
+def _timed_together(summary: pd.DataFrame, board: Board) -> pd.DataFrame:
+    """With the published rows' times replaced by those of one run."""
+    summary = summary.copy()
+    for record in (entry.record for entry in board.entries if entry.published and entry.record.origin == "built-in"):
+        times = published_times().reindex([(record.dataset_id, record.method, record.card.version)])
+        summary.loc[summary.method == record.method, times.columns] = times.fillna({"hardware": ""}).to_numpy()[0]
+    return summary
 
 
 def _details(board: Board, tables: Tables, assets: _Assets) -> dict[str, Any]:
@@ -69,7 +88,11 @@ def _details(board: Board, tables: Tables, assets: _Assets) -> dict[str, Any]:
     )
     methods = list(summary.method[summary.status == "ranked"])
     named = sorted(methods)  # not by rank, so that a method has one colour on every board
-    drawings = (plots.against_blur(by_blur, named), plots.against_time(summary, named)) if methods else ()
+    drawings = (
+        (plots.against_blur(by_blur, named), plots.against_time(_timed_together(summary, board), named))
+        if methods
+        else ()
+    )
     pairs = pairs[pairs.metric == ranking_metric(board)]
     return {
         "name": board.name,

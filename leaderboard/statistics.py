@@ -1,6 +1,7 @@
 """Intervals and paired tests. The scene is the unit: the lenses of one scene are not independent."""
 
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -37,10 +38,26 @@ def paired_p(differences: pd.Series) -> float:
     return float(stats.ttest_1samp(known, 0).pvalue) if np.ptp(known) > 1e-9 else 0.0
 
 
+def holm(p_values: Sequence[float]) -> np.ndarray:
+    """Corrected so that the chance of any false difference in the whole family is at most the level (Holm 1979)."""
+    order, corrected = np.argsort(p_values), np.empty(len(p_values))
+    corrected[order] = np.maximum.accumulate(np.take(p_values, order) * np.arange(len(order), 0, -1)).clip(max=1)
+    return corrected
+
+
 def ranks(scores: Sequence[pd.Series]) -> list[int]:
     """For per-scene scores, best first: a method shares the rank of the group above unless its leader beats it."""
+    pairs = list(combinations(range(len(scores)), 2))
+    p_values = dict(zip(pairs, holm([paired_p(scores[one] - scores[other]) for one, other in pairs])))
     result: list[int] = []
-    for place, score in enumerate(scores, 1):
-        tied = bool(result) and paired_p(scores[result[-1] - 1] - score) >= LEVEL
-        result.append(result[-1] if tied else place)
+    for index in range(len(scores)):
+        tied = bool(result) and p_values[result[-1] - 1, index] >= LEVEL
+        result.append(result[-1] if tied else index + 1)
     return result
+
+
+def resampled_means(scores: pd.DataFrame) -> np.ndarray:
+    """[resample, method] for scores [scene, method]. Sets of one length, which may share scenes, draw alike."""
+    draws = np.random.default_rng(0).multinomial(len(scores), np.full(len(scores), 1 / len(scores)), RESAMPLES)
+    with np.errstate(invalid="ignore"):
+        return (draws @ scores.fillna(0).to_numpy()) / (draws @ scores.notna().to_numpy())

@@ -1,10 +1,12 @@
 """Checking results before they join the published leaderboard (docs/submitting.md)."""
 
+from itertools import product
 from pathlib import Path
 
 from bokehbench.errors import BokehError, log, some
 from bokehbench.formats.results import CLEAN, Run, find_runs, image_id
-from bokehbench.leaderboard.boards import board_key, published_folder
+from bokehbench.leaderboard.boards import board_key
+from bokehbench.leaderboard.official import FULL_SCENES, LITE_SCENES, published_folder
 
 _LENS = ["scene", "lens", "blur", "focus", "focus_layer"]
 _OPTIONAL = ("test-solid",)  # a submission that release 0.1.0 took is still taken
@@ -37,6 +39,8 @@ def validate(root: Path, published: Path | None = None) -> list[str]:
                 )
         if len({run.record.fingerprint for run in own if run.record.origin != "predictions"}) > 1:
             faults.append(f"{method}: has rows of several versions; score every set with one, in a new folder.")
+        if len({run.record.scenes > LITE_SCENES for run in own if run.record.track == CLEAN}) > 1:
+            faults.append(f"{method}: is lite on one set and full on another; score all alike, in a new folder.")
         for key, reference in boards.items():
             found = [run for run in own if board_key(run.record) == key]
             if not found and reference.record.dataset in _OPTIONAL:
@@ -50,16 +54,19 @@ def validate(root: Path, published: Path | None = None) -> list[str]:
 
 
 def _fault(run: Run, reference: Run) -> str:
-    expected, rows, card = reference.table(), run.table(), run.record.card
-    rows = rows[rows.scene < reference.record.scenes]
-    missing = set(zip(expected.scene, expected.lens)) - set(zip(rows.scene, rows.lens))
+    lite, full = min(reference.record.scenes, LITE_SCENES), FULL_SCENES.get(run.record.dataset_id)
+    scenes, rows, card = full if run.record.scenes == full else lite, run.table(), run.record.card
+    missing = set(product(range(scenes), range(reference.record.lenses))) - set(zip(rows.scene, rows.lens))
     if missing:
-        return f"lacks {some([image_id(*pair) for pair in sorted(missing)])}; score {reference.record.scenes} scenes"
-    if run.record.scenes != reference.record.scenes:
-        return f"covers {run.record.scenes} scenes; score exactly {reference.record.scenes}, in a new folder"
-    if not rows[_LENS].equals(expected[_LENS]):
+        return f"lacks {some([image_id(*pair) for pair in sorted(missing)])}; score {scenes} scenes"
+    if run.record.scenes != scenes:
+        choices = f"{lite} or all {full}" if full else lite
+        return f"covers {run.record.scenes} scenes; score exactly {choices}, in a new folder"
+    shared = min(scenes, reference.record.scenes)
+    ours, expected = (table[table.scene < shared] for table in (rows, reference.table()))
+    if not ours[_LENS].equals(expected[_LENS]):
         return "its lenses are not the test set's; score it again"
-    if rows.lpips.isna().any() or not rows.psnr_ob.isna().equals(expected.psnr_ob.isna()):
+    if rows.lpips.isna().any() or not ours.psnr_ob.isna().equals(expected.psnr_ob.isna()):
         return "lacks LPIPS or boundary scores; score it again with an LPIPS backbone"
     if not (card.description and (card.paper or card.code) and card.training_data):
         return "its card lacks a description, a paper or code link, or training_data; give --card"

@@ -10,21 +10,25 @@ import pandas as pd
 from bokehbench.formats.results import METRICS, image_id, is_lossy
 from bokehbench.leaderboard import statistics
 from bokehbench.leaderboard.boards import Board, Entry
+from bokehbench.leaderboard.overall import AGREEMENT_COLUMNS, OVERALL_COLUMNS, agreement_rows, overall_rows
 from bokehbench.leaderboard.statistics import scene_means
 
 _WORST = 3
 _MOST_BLURS = 8
+_WHOLE_RANKS = dict.fromkeys(("rank", "rank_low", "rank_high"), "Int64")
 
 
 @dataclass(frozen=True)
 class Tables:
-    """Each has a `dataset` column, which holds a board's name."""
+    """`dataset` holds a board's name."""
 
     leaderboard: pd.DataFrame
     pairs: pd.DataFrame
     by_blur: pd.DataFrame
     by_focus: pd.DataFrame
     worst: pd.DataFrame
+    overall: pd.DataFrame
+    agreement: pd.DataFrame
 
     @classmethod
     def of(cls, boards: Sequence[Board]) -> "Tables":
@@ -34,10 +38,12 @@ class Tables:
 
         return cls(
             table(_summary).astype({"rank": "Int64", "parameters": "Int64"}),
-            table(_pairs, "method", "other", "metric", "difference", "low", "high", "p"),
+            table(_pairs, "method", "other", "metric", "difference", "low", "high", "p", "p_holm"),
             table(lambda board: _breakdown(board, "blur"), "method", "blur", *METRICS),
             table(lambda board: _breakdown(board, "focus_layer"), "method", "focus_layer", *METRICS),
             table(_worst, "method", "id", "blur", "focus_layer", "psnr", "psnr_ob"),
+            pd.DataFrame(overall_rows(boards), columns=OVERALL_COLUMNS).astype(_WHOLE_RANKS),
+            pd.DataFrame(agreement_rows(boards), columns=AGREEMENT_COLUMNS),
         )
 
 
@@ -88,6 +94,7 @@ def _row(board: Board, entry: Entry, status: str) -> dict[str, Any]:
         "protocol": record.protocol,
         "release": record.release,
         "date": record.time[:10],
+        "beside_longer": board.beside_longer,
     }
 
 
@@ -103,6 +110,10 @@ def _pairs(board: Board) -> list[dict[str, Any]]:
                 "p": statistics.paired_p(differences),
             }
             rows.append({"method": method, "other": other, "metric": metric} | test)
+    for metric in METRICS:
+        family = [row for row in rows if row["metric"] == metric]
+        for row, corrected in zip(family, statistics.holm([row["p"] for row in family])):
+            row["p_holm"] = corrected
     return rows
 
 

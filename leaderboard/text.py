@@ -39,7 +39,7 @@ def track_title(track: str) -> str:
     kind, _, model = track.partition(":")
     if kind == ESTIMATED:
         return f"Disparity estimated by {model}"
-    return "Leaderboard" if track == CLEAN else f"Corrupted disparity, {track}"
+    return "Each set" if track == CLEAN else f"Corrupted disparity, {track}"
 
 
 def is_retrained(row: Any) -> bool:
@@ -72,7 +72,7 @@ def leaderboard_markdown(table: pd.DataFrame) -> str:
         ]
         parts.append(f"### {markdown(name)}: {rows[0]['scenes']} scenes, {rows[0]['images']} images")
         parts.append(markdown_table(["Rank", "Method", *LABELS.values(), "PSNR-ob, 95%"], cells, left=2))
-    notes = ["Ranked by boundary PSNR (-ob); = marks a tie in a paired test. Lower LPIPS is better."]
+    notes = ["Ranked by boundary PSNR (-ob); = marks a tie in Holm-corrected paired tests. Lower LPIPS is better."]
     return "\n\n".join([*parts, "\n".join(notes + [RETRAINED_NOTE] * any(map(is_retrained, table.to_dict("records"))))])
 
 
@@ -92,9 +92,9 @@ def podium(table: pd.DataFrame, name: str, metric: str) -> list[str]:
 
 
 def leaderboard_latex(table: pd.DataFrame) -> str:
-    """Laid out like Table 1 of Peng et al.: two boards to a table, and tracks apart."""
+    """Laid out like Table 1 of Peng et al.: two boards to a table, tracks and lite boards apart."""
     parts = ["% Needs \\usepackage{booktabs,graphicx}."]
-    for _, track in table.groupby("track", sort=False):
+    for _, track in table.groupby(["track", "beside_longer"], sort=False):
         names = track.dataset.unique()
         parts += [_latex_table(track[track.dataset.isin(names[n : n + 2])]) for n in range(0, len(names), 2)]
     return "\n".join(parts) + "\n"

@@ -1,0 +1,94 @@
+"""Rankings over several sets, and lite and full boards, on made-up rows with known answers."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from bokehbench import Card
+from bokehbench.formats.results import RECORD, Row, Run, RunRecord, SceneRows
+from bokehbench.leaderboard import boards, statistics, submission
+from bokehbench.leaderboard.official import FULL_SCENES
+from helpers import refused, run
+
+SETS = dict(zip(("test-constant", "test-varying", "test-solid"), FULL_SCENES))
+CARD = Card(description="d", code="c", training_data="t")
+
+
+def store(root, method, means, scenes=(20, 20, 20), origin="code", noise=0.1):
+    """One lens a scene, scoring `means` on the three sets."""
+    rng, name = np.random.default_rng(list(method.encode())), method.encode().hex().ljust(16, "0")
+    for (dataset, dataset_id), mean, count in zip(SETS.items(), means, scenes):
+        known = {"dataset": dataset, "dataset_id": dataset_id, "scenes": count, "lenses": 1, "track": "clean"}
+        about = {"method": method, "origin": origin, "card": CARD, "weights": {}, "fingerprint": name, "probe": ()}
+        found = Run.under(root, RunRecord(**known, **about, release="0", time="2000-01-01"))
+        found.record.save(found.folder / RECORD)
+        for scene, wobble in enumerate(rng.normal(0, noise, count)):
+            psnr = mean + wobble + scene % 2
+            scores = {"psnr": psnr, "psnr_ob": psnr, "ssim": 0.9, "ssim_ob": 0.9, "lpips": 0.1, "seconds": 1.0}
+            row = Row(lens=0, blur=1, focus=0, focus_layer=0, **scores)
+            SceneRows(scene=scene, hardware="", time="", prepare_seconds=0, rows=(row,)).save(found.scene_path(scene))
+
+
+def tables(root, out, *names):
+    run("leaderboard", root, "--out", out)
+    return [pd.read_csv(out / f"{name}.csv") for name in names]
+
+
+@pytest.fixture
+def shipped(tmp_path, monkeypatch):
+    for module in (boards, submission):
+        monkeypatch.setattr(module, "published_folder", lambda: tmp_path / "shipped")
+    (tmp_path / "shipped").mkdir()
+    return tmp_path / "shipped"
+
+
+def test_holm_gives_the_textbook_values_and_turns_a_lucky_pair_into_a_tie():
+    assert statistics.holm([0.01, 0.04, 0.03, 0.005]) == pytest.approx([0.03, 0.06, 0.06, 0.02])
+    best = pd.Series(np.arange(20.0))
+    second = best - 0.5 + np.tile([1, -1], 10)
+    assert 0.025 < statistics.paired_p(best - second) < 0.05
+    assert statistics.ranks([best, second]) == [1, 2]
+    assert statistics.ranks([best, second, second - 0.01 + np.tile([-3, -3, 3, 3], 5)]) == [1, 1, 1]
+
+
+def test_overall_rank_weighs_sets_equally_and_is_unsure_of_a_close_pair(shipped, tmp_path):
+    store(tmp_path / "r", "a", (40, 40, 10))
+    store(tmp_path / "r", "b", (32, 32, 32), noise=1)
+    store(tmp_path / "r", "c", (31, 31, 34), noise=1)
+    store(tmp_path / "r", "partial", (50, 50))
+    overall, agreement, pairs = tables(tmp_path / "r", tmp_path / "site", "overall", "agreement", "pairs")
+    overall = overall.set_index("method")
+    assert overall.psnr_ob["a"] == pytest.approx(30.5, abs=0.05)
+    assert overall.psnr_ob_low["a"] < 30.4 < 30.6 < overall.psnr_ob_high["a"]
+    assert overall.loc[list("abc"), ["rank_low", "rank_high"]].to_numpy().tolist() == [[3, 3], [1, 2], [1, 2]]
+    assert overall.loc["partial", ["rank", "psnr_ob"]].isna().all()
+    spearman = agreement.set_index(["dataset", "other"]).spearman
+    assert (spearman["test-constant", "test-varying"], spearman["test-constant", "test-solid"]) == (1, -1)
+    assert (pairs.p_holm >= pairs.p).all()
+    assert (pairs.p_holm > pairs.p).any()
+    assert "lacks a set" in (tmp_path / "site/overall.md").read_text()
+
+
+@pytest.mark.parametrize("scenes", [2, 20])
+def test_longer_shipped_rows_never_make_a_users_incomplete(shipped, tmp_path, scenes):
+    store(shipped, "full", (30, 30, 30), FULL_SCENES.values())
+    store(tmp_path / "r", "mine", (31, 31, 31), [scenes] * 3)
+    table, overall = tables(tmp_path / "r", tmp_path / "site", "leaderboard", "overall")
+    assert (set(table.status), set(table.samples), len(table)) == ({"ranked"}, {scenes}, 6)
+    assert overall.method.tolist() == ["mine", "full"]
+
+
+def test_lite_and_full_rows_are_validated_and_kept_apart(shipped, tmp_path):
+    store(shipped, "identity", (20, 20, 20), origin="reference")
+    store(tmp_path / "r", "full", (30, 30, 30), FULL_SCENES.values())
+    store(tmp_path / "r", "lite", (31, 31, 31))
+    assert "Fit to submit: full, lite" in run("validate", tmp_path / "r")
+    table, overall = tables(tmp_path / "r", tmp_path / "site", "leaderboard", "overall")
+    assert "incomplete" not in set(table.status)
+    assert table[table.dataset == "test-solid"].method.tolist() == ["full"]
+    assert table[table.dataset == "test-solid (lite)"].method.tolist() == ["lite", "full", "identity"]
+    assert overall.method.tolist() == ["full", "lite", "full"]
+    store(tmp_path / "mixed", "mixed", (30, 30, 30), (100, 100, 20))
+    assert "lite on one set and full on another" in refused("validate", tmp_path / "mixed")
+    store(tmp_path / "odd", "odd", (30, 30, 30), (30, 30, 30))
+    assert "exactly 20 or all 100" in refused("validate", tmp_path / "odd")
