@@ -7,13 +7,11 @@ import shutil
 import numpy as np
 import pytest
 from PIL import Image
-from playwright.sync_api import sync_playwright
 
 from bokehbench import Dataset, evaluate, images
 from bokehbench.leaderboard.study import Key, Votes, tally
 from helpers import EXAMPLE, refused, run
 
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 NAME = "</script><img src=x onerror=alert(1)>"
 PLAN = """method = "sterefo"
 others = ["scatter", "identity"]
@@ -24,22 +22,6 @@ blur = 6
 foreground = [30, 30]
 background = [1, 1]
 """
-
-
-@pytest.fixture
-def page():
-    if not CHROMIUM:
-        pytest.skip("needs Chromium")
-    with sync_playwright() as playwright:
-        page, faults = playwright.chromium.launch(executable_path=CHROMIUM).new_page(offline=True), []
-        page.on("pageerror", faults.append)
-        page.on("requestfailed", faults.append)
-        page.on("dialog", faults.append)
-        page.on(
-            "request", lambda request: request.url.startswith(("file:", "blob:", "data:")) or faults.append(request)
-        )
-        yield page
-        assert not faults
 
 
 @pytest.fixture(scope="module")

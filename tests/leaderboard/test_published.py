@@ -1,14 +1,18 @@
 """The committed rows, and the figures that the docs take from them."""
 
+import re
+
 import pandas as pd
 import pytest
 
 from bokehbench.base import files
 from bokehbench.base.devices import CPU
-from bokehbench.catalogue import BUILTINS, EVERY_ROW, shipped_weights
+from bokehbench.catalogue import BUILTINS, READY, shipped_weights
 from bokehbench.formats.results import CLEAN, METRICS, find_runs
+from bokehbench.generator.recipes import RECIPES
 from bokehbench.harness import fingerprint
 from bokehbench.isolation import Surroundings, open_method
+from bokehbench.leaderboard.official import FULL_SCENES, LITE_SCENES, published_times
 from helpers import ROOT, run
 
 
@@ -19,15 +23,19 @@ def site(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize(("page", "table"), [("README.md", "summary"), ("docs/results.md", "leaderboard")])
-def test_published_table_is_the_one_that_the_rows_give(site, page, table):
-    assert (site / f"{table}.md").read_text() in (ROOT / page).read_text(), f"copy {table}.md into {page}"
+def test_published_tables_are_the_ones_that_the_rows_give(site):
+    readme, page = ((ROOT / name).read_text() for name in ("README.md", "docs/results.md"))
+    assert (site / "overall.md").read_text() in readme, "copy overall.md into README.md"
+    boards = re.findall(r"### test-\w+(?: \(estimated.*\))?: .*\n\n(?:\|.*\n)+", (site / "leaderboard.md").read_text())
+    assert len(boards) >= 4
+    for table in (*boards, (site / "agreement.md").read_text()):
+        assert table in page, "copy this table into docs/results.md"
 
 
 def test_published_leads_over_scatter_are_the_ones_that_the_rows_give(site):
     scores = pd.read_csv(site / "leaderboard.csv").set_index(["dataset", "method"])[["psnr", "psnr_ob"]]
     lines = (ROOT / "docs/results.md").read_text().splitlines()
-    for method in BUILTINS.keys() - {"scatter", "identity"}:
+    for method in set(READY) - {"scatter", "identity", "parallax"}:
         (cells,) = (line.split(" | ") for line in lines if line.startswith(f"| `{method}` | "))
         for cell, name in ((cells[1], "test-constant"), (cells[3], "test-varying")):
             lead = scores.loc[name, method] - scores.loc[name, "scatter"]
@@ -37,19 +45,43 @@ def test_published_leads_over_scatter_are_the_ones_that_the_rows_give(site):
 def test_lite_board_is_whole(site):
     table = pd.read_csv(site / "leaderboard.csv")
     assert "incomplete" not in set(table.status)
-    for name in ("test-constant", "test-varying"):
-        board = table[table.dataset == name]
-        assert set(board.method) >= set(EVERY_ROW)
-        assert set(board.samples) == {320}
+    for name in ("test-constant", "test-varying", "test-solid", "test-solid (estimated:Intel/dpt-large)"):
+        board, recipe = table[table.dataset == name], RECIPES[name.split()[0]]
+        assert set(board.method) >= {*READY, *(["oracle"] if "solid" not in name else [])}
+        assert set(board.samples) == {LITE_SCENES * recipe.lenses}
         assert board[list(METRICS)].notna().all(axis=None)
+        assert {FULL_SCENES[found] for found in board.dataset_id} == {recipe.scenes}
 
 
-@pytest.mark.parametrize("name", BUILTINS)
+def test_plots_take_every_published_time_from_one_machine(site):
+    times = published_times()
+    timed = set(READY) - {"identity"}
+    assert set(times.index) == {(found, name, BUILTINS[name].card.version) for found in FULL_SCENES for name in timed}
+    assert times.hardware.nunique() == 1
+    plots = [path.read_text() for path in site.glob("plots/*.svg")]
+    assert len(plots) == 6
+    assert not any("same hardware" in plot for plot in plots)
+
+
+@pytest.mark.parametrize("width", [1400, 375])
+def test_three_sets_fit_the_page(page, site, width):
+    page.set_viewport_size({"width": width, "height": 900})
+    page.goto((site / "index.html").as_uri())
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    boxes = page.locator(".scroll:has(.overall), .columns .scroll")
+    assert boxes.count() >= 12
+    assert (
+        boxes.evaluate_all("boxes => boxes.filter(box => box.scrollWidth > box.clientWidth).map(box => box.innerText)")
+        == []
+    )
+
+
+@pytest.mark.parametrize("name", READY)
 def test_shipped_method_is_the_one_that_was_scored(name):
     """If this fails, the method or its weights changed: raise its version and score it again."""
     records = [found.record for found in find_runs(ROOT / "results")]
     records = [record for record in records if (record.method, record.track) == (name, CLEAN)]
-    assert len(records) == 2
+    assert len(records) == 3
     probe = fingerprint.probe(open_method(name, (), CPU, Surroundings()), *fingerprint.tiny_scene()).values
     for record in records:
         assert record.card.version == BUILTINS[name].card.version
