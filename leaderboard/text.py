@@ -1,5 +1,6 @@
 """The leaderboard as Markdown and LaTeX."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -9,7 +10,11 @@ from bokehbench.base.markup import latex, markdown
 from bokehbench.formats.results import CLEAN, ESTIMATED, METRICS
 
 LABELS = {"psnr": "PSNR", "psnr_ob": "PSNR-ob", "ssim": "SSIM", "ssim_ob": "SSIM-ob", "lpips": "LPIPS"}
-RETRAINED_NOTE = "† Re-implemented and retrained at compact size: not the authors' model."
+_NOTES = {
+    "†": "Re-implemented and retrained at compact size: not the authors' model.",
+    "‡": "Saw solid scenes in training; our other networks saw only layered ones.",
+}
+_LATEX_MARKS = {"†": r"\dagger", "‡": r"\ddagger"}
 _DIGITS = {"psnr": 2, "psnr_ob": 2, "ssim": 4, "ssim_ob": 4, "lpips": 4}
 _LATEX_HEADS = {
     "lpips": r"LPIPS$\downarrow$",
@@ -42,13 +47,19 @@ def track_title(track: str) -> str:
     return "Each set" if track == CLEAN else f"Corrupted disparity, {track}"
 
 
-def is_retrained(row: Any) -> bool:
-    """Whether a built-in method ran on the networks that we trained."""
-    return row["origin"] == "built-in" and bool(row["training_data"])
+def _marks(row: Any) -> str:
+    """What a reader must know of a built-in method that ran on networks that we trained."""
+    data = row["training_data"] if row["origin"] == "built-in" else ""
+    return "†" * bool(data and row["paper"]) + "‡" * ("solid" in data)
+
+
+def notes(table: pd.DataFrame) -> list[str]:
+    used = "".join(map(_marks, table.to_dict("records")))
+    return [f"{mark} {note}" for mark, note in _NOTES.items() if mark in used]
 
 
 def label(row: Any) -> str:
-    return row["method"] + " †" * is_retrained(row) + " (JPEG or other lossy files)" * bool(row["lossy"])
+    return row["method"] + f" {_marks(row)}".rstrip() + " (JPEG or other lossy files)" * bool(row["lossy"])
 
 
 def markdown_table(head: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> str:
@@ -72,8 +83,8 @@ def leaderboard_markdown(table: pd.DataFrame) -> str:
         ]
         parts.append(f"### {markdown(name)}: {rows[0]['scenes']} scenes, {rows[0]['images']} images")
         parts.append(markdown_table(["Rank", "Method", *LABELS.values(), "PSNR-ob, 95%"], cells, left=2))
-    notes = ["Ranked by boundary PSNR (-ob); = marks a tie in Holm-corrected paired tests. Lower LPIPS is better."]
-    return "\n\n".join([*parts, "\n".join(notes + [RETRAINED_NOTE] * any(map(is_retrained, table.to_dict("records"))))])
+    legend = "Ranked by boundary PSNR (-ob); = marks a tie in Holm-corrected paired tests. Lower LPIPS is better."
+    return "\n\n".join([*parts, "\n".join([legend, *notes(table)])])
 
 
 def side_by_side(table: pd.DataFrame) -> tuple[list[str], list[tuple[Any, list[Any]]]]:
@@ -100,6 +111,11 @@ def leaderboard_latex(table: pd.DataFrame) -> str:
     return "\n".join(parts) + "\n"
 
 
+def _with_marks(text: str) -> str:
+    """As LaTeX, with the marks raised."""
+    return re.sub(" ?([†‡])", lambda found: f"$^{_LATEX_MARKS[found[1]]}$", latex(text))
+
+
 def _latex_table(table: pd.DataFrame) -> str:
     names, methods = side_by_side(table)
 
@@ -117,10 +133,10 @@ def _latex_table(table: pd.DataFrame) -> str:
     for first, rows in methods:
         if first["origin"] == "reference" and not references:
             body, references = body + [r"\midrule"] * bool(body), True
-        name = latex(label(first)).replace(" †", r"$^\dagger$")
+        name = _with_marks(label(first))
         body.append(" & ".join([name, *(cell for row in rows for cell in cells(row))]) + r" \\")
     scenes = table.groupby("dataset").scenes.first()
-    note = " " + RETRAINED_NOTE.replace("† ", r"$^\dagger$") if any(is_retrained(row) for row, _ in methods) else ""
+    note = "".join(f" {_with_marks(line)}" for line in notes(table))
     lines = [
         r"\begin{table*}[t]",
         r"\centering",

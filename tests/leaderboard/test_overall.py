@@ -14,12 +14,12 @@ SETS = dict(zip(("test-constant", "test-varying", "test-solid"), FULL_SCENES))
 CARD = Card(description="d", code="c", training_data="t")
 
 
-def store(root, method, means, scenes=(20, 20, 20), origin="code", noise=0.1):
+def store(root, method, means, scenes=(20, 20, 20), origin="code", noise=0.1, card=CARD):
     """One lens a scene, scoring `means` on the three sets."""
     rng, name = np.random.default_rng(list(method.encode())), method.encode().hex().ljust(16, "0")
     for (dataset, dataset_id), mean, count in zip(SETS.items(), means, scenes):
         known = {"dataset": dataset, "dataset_id": dataset_id, "scenes": count, "lenses": 1, "track": "clean"}
-        about = {"method": method, "origin": origin, "card": CARD, "weights": {}, "fingerprint": name, "probe": ()}
+        about = {"method": method, "origin": origin, "card": card, "weights": {}, "fingerprint": name, "probe": ()}
         found = Run.under(root, RunRecord(**known, **about, release="0", time="2000-01-01"))
         found.record.save(found.folder / RECORD)
         for scene, wobble in enumerate(rng.normal(0, noise, count)):
@@ -92,3 +92,19 @@ def test_lite_and_full_rows_are_validated_and_kept_apart(shipped, tmp_path):
     assert "lite on one set and full on another" in refused("validate", tmp_path / "mixed")
     store(tmp_path / "odd", "odd", (30, 30, 30), (30, 30, 30))
     assert "exactly 20 or all 100" in refused("validate", tmp_path / "odd")
+
+
+def test_tables_say_which_of_our_networks_are_retrained_and_which_saw_solid_scenes(tmp_path, shipped):
+    for method, origin, paper, data in (
+        ("old", "built-in", "p", "layered scenes"),
+        ("new", "built-in", "p", "layered and solid scenes"),
+        ("own", "built-in", "", "layered and solid scenes"),
+        ("users", "code", "p", "solid scenes"),
+    ):
+        store(tmp_path / "r", method, (30, 30, 30), (2, 2, 2), origin, card=Card(paper=paper, training_data=data))
+    run("leaderboard", tmp_path / "r", "--out", tmp_path / "site")
+    text, tex, page = ((tmp_path / "site" / n).read_text() for n in ("leaderboard.md", "leaderboard.tex", "index.html"))
+    names = {line.split("|")[2].strip() for line in text.splitlines() if "0.9000" in line}
+    assert names == {"old †", "new †‡", "own ‡", "users"}
+    assert r"new$^\dagger$$^\ddagger$ &" in tex
+    assert all("Saw solid scenes" in found for found in (text, tex, page))
