@@ -6,7 +6,7 @@ demo: .venv/installed
 	.venv/bin/bokehbench demo --out demo
 
 test: .venv-dev/installed
-	.venv-dev/bin/pytest -n 2 --dist loadfile
+	.venv-dev/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv-dev/installed
 	.venv-dev/bin/ruff check .

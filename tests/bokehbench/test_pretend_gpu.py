@@ -203,8 +203,6 @@ def test_alexnet_that_was_cut_off_leaves_lpips_empty_and_is_named(data, tmp_path
     monkeypatch.setenv("TORCH_HOME", str(tmp_path))
     monkeypatch.delenv("BOKEHBENCH_LPIPS_BACKBONE")
     sample = Dataset(data)[0]
-    try:
-        assert metrics.score(sample.image, sample.bokeh(0), sample.band(0))["lpips"] is None
-    finally:
-        metrics._perceptual_network.cache_clear()
+    monkeypatch.setattr(metrics, "_perceptual_network", metrics._perceptual_network.__wrapped__)  # without its cache
+    assert metrics.score(sample.image, sample.bokeh(0), sample.band(0))["lpips"] is None
     assert f"Delete {tmp_path}" in caplog.text
