@@ -14,6 +14,7 @@ from bokehbench.networks.layers import channels_last, elu, in_strips
 
 UNIT_PX = 10.0
 _BLOCKS = 3
+_GAIN, _SOFT_FROM_PX = 5.0, 2.0
 _REACH_PX = 2 * (2 * _BLOCKS + 2)
 
 
@@ -53,12 +54,33 @@ class HalfSizeNet(nn.Module):
         return self.conv1["conv"](x)
 
 
-def arnet(width: int = 128) -> HalfSizeNet:
-    return HalfSizeNet(0, width, 4)
+class CorrectingNet(HalfSizeNet):
+    """For short training. It corrects a start that is the image where in focus, and a softer picture elsewhere.
+
+    Its inputs are scaled up: in 0..1 the ELUs are nearly linear, and the network learns one blur for every radius.
+    """
+
+    def __init__(self, extras: int, width: int, outputs: int) -> None:
+        super().__init__(extras, width, outputs)
+        for parameter in self.conv1.parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, image: Tensor, defocus: Tensor, gamma: float, coarse: Tensor | None = None) -> Tensor:
+        if coarse is None:
+            soft, guide = functional.avg_pool2d(functional.pad(image, (2,) * 4, "replicate"), 5, 1), None
+        else:
+            soft, guide = resize(coarse, image.shape[-2:]), _GAIN * (coarse - 0.5)
+        start = torch.lerp(image, soft, (defocus.abs() * UNIT_PX / _SOFT_FROM_PX).clamp(max=1))
+        output = super().forward(_GAIN * (image - 0.5), _GAIN * defocus, gamma, guide)
+        return torch.cat([start + output[:, :3] / (2 * _GAIN), output[:, 3:]], 1)
 
 
-def iunet(width: int = 64) -> HalfSizeNet:
-    return HalfSizeNet(3, width, 3)
+def arnet() -> HalfSizeNet:
+    return HalfSizeNet(0, 128, 4)
+
+
+def iunet() -> HalfSizeNet:
+    return HalfSizeNet(3, 64, 3)
 
 
 class Rendered(NamedTuple):
@@ -103,4 +125,6 @@ def in_range(dilated: Tensor) -> Tensor:
 
 
 def build(preset: str) -> NeuralRenderer:
-    return NeuralRenderer(arnet(), iunet()) if preset == "paper" else NeuralRenderer(arnet(64), iunet(32))
+    if preset == "paper":
+        return NeuralRenderer(arnet(), iunet())
+    return NeuralRenderer(CorrectingNet(0, 64, 4), CorrectingNet(3, 32, 3))

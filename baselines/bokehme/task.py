@@ -1,4 +1,4 @@
-"""How BokehMe learns: both networks at once, through the whole chain of sizes."""
+"""How BokehMe learns: ARNet alone on many shrunk crops, and both networks through the chain of sizes on a few."""
 
 from typing import Any, ClassVar
 
@@ -7,89 +7,98 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from bokehbench import images
 from bokehbench.baselines.bokehme import network
 from bokehbench.baselines.bokehme.classical import classical_maps
-from bokehbench.networks.task import (
-    MIXED,
-    Draw,
-    Schedule,
-    Symmetry,
-    Task,
-    at_least,
-    corner_near,
-    crop,
-    inner,
-    random_example,
-)
+from bokehbench.lens import Lens
+from bokehbench.networks.task import MIXED, Draw, Schedule, Symmetry, Task, at_least, corner_near, crop, inner
 from bokehbench.optics.corruption import augment_disparity
 
-_SIDE, _BORDER_PX, _CROPS = 176, 16, 2  # of one picture, since Scatter renders all of it
+Crops = list[tuple[Tensor, float]]  # [B, C, H, W], and their gamma
+
+_SHRUNK_SIDE, _SHRUNK_BORDER_PX, _LENSES = 64, 4, 4
+_WINDOW, _SIDE, _BORDER_PX, _CROPS = 256, 144, 12, 2  # Scatter renders a window, and the crops are of that
+_SCENES_PER_CHAIN = 3
 _WRONG_FROM, _WRONG_AT = 0.005, 0.015  # Scatter's local error, between which the error map's target rises to 1
 _ERROR_MAP_WEIGHT = 0.01
+_WEIGHT_WHERE_UNUSED = 0.25  # of the neural picture's loss, where Scatter is right
 
 
 class BokehMeTask(Task):
     schedules: ClassVar = {
-        "paper": Schedule(MIXED, steps=300_000, batch=16, rate=1e-4, muon=False),
-        "compact": Schedule(MIXED, steps=7_500, batch=4, rate=1.5e-3, muon=True, weight_decay=0.02),
+        "paper": Schedule(MIXED, steps=300_000, batch=24, rate=1e-4, muon=False),
+        "compact": Schedule(MIXED, steps=7_500, batch=3, rate=3e-3, muon=True, weight_decay=0.02),
     }
     differences = (
-        "ARNet and IUNet are half as wide. They learn together from our ray-traced scenes, with Muon. The error map "
+        "ARNet and IUNet are half as wide. Each predicts a correction to a blend, by defocus, of the image with its "
+        "local mean or the coarse bokeh. They learn together from our ray-traced scenes, with Muon. The error map "
         "learns where Scatter's picture is off the truth, and not from a formula."
     )
 
     def build(self) -> nn.Module:
-        model = network.build(self.preset)
-        _start_as_copy(model.arnet, list(range(12)))  # the picture's unshuffled channels
-        _start_as_copy(model.iunet, [16 + channel // 4 for channel in range(12)])  # the coarse bokeh's
-        return model
+        return network.build(self.preset)
 
-    def batch(self, draw: Draw, size: int, rng: np.random.Generator) -> list[tuple[Tensor, float]]:
-        """Crops go through the networks one by one, since each is shrunk by a factor of its own."""
-        crops = list[tuple[Tensor, float]]()
-        while len(crops) < size:
-            image, disparity, lens, truth = random_example(draw, rng)
-            maps = classical_maps(image, augment_disparity(disparity, rng), lens)
-            stack = at_least(torch.cat([maps, truth]), _SIDE)
-            wrong = (stack[5:8] - stack[8:]).abs().sum(0)
-            for _ in range(_CROPS):
-                window = crop(stack, *corner_near(wrong, _SIDE, rng), _SIDE)
-                crops.append((Symmetry.random(rng)(window, (0, 5, 8))[None], lens.gamma))
-        return crops[:size]
+    def batch(self, draw: Draw, size: int, rng: np.random.Generator) -> tuple[Crops, Crops]:
+        """`size` counts scenes."""
+        shrunk, chains = Crops(), Crops()
+        for number in range(size):
+            sample = draw()
+            image, disparity = sample.image, augment_disparity(sample.disparity, rng)
+            chosen = rng.permutation(len(sample.lenses))[:_LENSES].tolist()
+            shots = [(sample.lenses[index], sample.bokeh(index)) for index in chosen]
+            crops = [_shrunk_crop(image, disparity, *shot, rng) for shot in shots]
+            shrunk.append((torch.stack(crops), sample.lenses[0].gamma))
+            if number % _SCENES_PER_CHAIN == 0:
+                chains += _chain_crops(image, disparity, *shots[0], rng)
+        return shrunk, chains
 
-    def loss(self, model: Any, batch: list[tuple[Tensor, float]]) -> tuple[Tensor, Tensor]:
-        losses, errors = [], []
-        for stack, gamma in batch:
+    def loss(self, model: Any, batch: tuple[Crops, Crops]) -> tuple[Tensor, Tensor]:
+        shrunk_losses, losses, errors = [], [], []
+        for stack, gamma in batch[0]:
+            image, defocus, truth = stack.split([3, 1, 3], 1)
+            error = model.arnet(image, defocus, gamma)[:, :3] - truth
+            shrunk_losses.append(_with_gradients(inner(error, _SHRUNK_BORDER_PX)))
+        for stack, gamma in batch[1]:
             *inputs, classical, truth = stack.split([3, 1, 1, 3, 3], 1)
             rendered = model(*inputs, gamma)
-            error, low = inner(rendered.blend(classical) - truth, _BORDER_PX), rendered.stages[0]
-            low_error = low - images.resize(truth, low.shape[-2:])
             wrong = functional.avg_pool2d((classical - truth).abs().mean(1, keepdim=True), 7, 1, 3)
             target = ((wrong - _WRONG_FROM) / (_WRONG_AT - _WRONG_FROM)).clamp(0, 1)
+            error = inner(rendered.blend(classical) - truth, _BORDER_PX)
+            neural_error = (rendered.stages[-1] - truth) * target.clamp(min=_WEIGHT_WHERE_UNUSED)
             losses.append(
                 _with_gradients(error)
-                + _with_gradients(inner(rendered.stages[-1] - truth, _BORDER_PX))
-                + _with_gradients(inner(low_error, max(1, _BORDER_PX * low.shape[-1] // _SIDE)))
+                + _with_gradients(inner(neural_error, _BORDER_PX))
                 + _ERROR_MAP_WEIGHT * inner(rendered.error - target, _BORDER_PX).square().mean()
             )
             errors.append(error.square().mean())
-        return torch.stack(losses).mean(), torch.stack(errors).mean()
+        return 2 * torch.stack(shrunk_losses).mean() + torch.stack(losses).mean(), torch.stack(errors).mean()
+
+
+def _at_an_edge(stack: Tensor, side: int, rng: np.random.Generator) -> Tensor:
+    """A crop around a step in channel 3."""
+    stack = at_least(stack, side)
+    coarse = functional.avg_pool2d(stack[None, 3:4], 4, ceil_mode=True)
+    steps = (functional.max_pool2d(coarse, 3, 1, 1) - coarse)[0, 0].square()
+    corner = corner_near(steps, side // 4, rng)
+    top, left = (min(4 * place, length - side) for place, length in zip(corner, stack.shape[1:]))
+    return crop(stack, top, left, side)
+
+
+def _shrunk_crop(image: Tensor, disparity: Tensor, lens: Lens, truth: Tensor, rng: np.random.Generator) -> Tensor:
+    """The image, its defocus and the truth, shrunk as for ARNet."""
+    defocus = lens.blur * (disparity[None] - lens.focus) / network.UNIT_PX
+    factor = max(1.0, float(defocus.abs().max()))
+    window = _at_an_edge(torch.cat([image, defocus / factor, truth]), round(_SHRUNK_SIDE * factor), rng)
+    return Symmetry.random(rng)(network.resize(window[None], (_SHRUNK_SIDE, _SHRUNK_SIDE))[0], (0, 4))
+
+
+def _chain_crops(image: Tensor, disparity: Tensor, lens: Lens, truth: Tensor, rng: np.random.Generator) -> Crops:
+    """Where Scatter is wrong. They go through the networks one by one, since each is shrunk by a factor of its own."""
+    window = _at_an_edge(torch.cat([image, disparity[None], truth]), _WINDOW, rng)
+    stack = torch.cat([classical_maps(window[:3], window[3], lens), window[4:]])
+    wrong = (stack[5:8] - stack[8:]).abs().sum(0)
+    crops = (crop(stack, *corner_near(wrong, _SIDE, rng), _SIDE) for _ in range(_CROPS))
+    return [(Symmetry.random(rng)(one, (0, 5, 8))[None], lens.gamma) for one in crops]
 
 
 def _with_gradients(error: Tensor) -> Tensor:
     return error.abs().mean() + error.diff(dim=-1).abs().mean() + error.diff(dim=-2).abs().mean()
-
-
-@torch.no_grad()
-def _start_as_copy(net: Any, sources: list[int]) -> None:
-    """Make output channel n begin near input channel `sources[n]`, so that a short run is not spent learning that."""
-    first, last = net.conv0["conv"], net.conv1["conv"]
-    for damped in (last, *(second["conv"] for _, second in net.block_stack["blocks"])):
-        damped.weight *= 0.05
-        damped.bias.zero_()
-    for carried in {*range(12), *sources}:
-        first.weight[carried], first.bias[carried] = 0, 0
-        first.weight[carried, carried, 1, 1] = 1
-    for channel, source in enumerate(sources):
-        last.weight[channel, source, 1, 1] = 1
