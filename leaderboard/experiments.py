@@ -1,6 +1,6 @@
 """Tables with the boards side by side: overall, summary, ablation (Peng et al. 2022, Table 3) and robustness."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -8,7 +8,7 @@ from bokehbench.base.markup import markdown
 from bokehbench.formats.results import ABLATION, CLEAN
 from bokehbench.leaderboard.overall import JOINER
 from bokehbench.leaderboard.tables import Tables
-from bokehbench.leaderboard.text import LABELS, figure, label, markdown_table, side_by_side, span
+from bokehbench.leaderboard.text import LABELS, figure, label, markdown_table, outdated, side_by_side, span
 
 ABLATIONS = {
     "mpib": "default: classical fill, 32 planes, normalised",
@@ -24,9 +24,11 @@ ABLATIONS = {
 class TextTable:
     head: list[str]
     rows: list[list[str]]
+    notes: list[str] = field(default_factory=list)
 
     def markdown(self) -> str:
-        return markdown_table(list(map(markdown, self.head)), (list(map(markdown, row)) for row in self.rows))
+        table = markdown_table(list(map(markdown, self.head)), (list(map(markdown, row)) for row in self.rows))
+        return "\n\n".join([table, *map(markdown, self.notes)])
 
 
 def ablation_table(table: pd.DataFrame) -> TextTable | None:
@@ -41,7 +43,7 @@ def ablation_table(table: pd.DataFrame) -> TextTable | None:
         for first, found in methods
     ]
     heads = [f"{name.removesuffix(f' ({ABLATION})')}, {scenes[name]} scenes" for name in names]
-    return TextTable([" / ".join(LABELS.values()), *heads], rows)
+    return TextTable([" / ".join(LABELS.values()), *heads], rows, outdated(table))
 
 
 def overall_tables(tables: Tables) -> list[TextTable]:
@@ -58,7 +60,7 @@ def overall_tables(tables: Tables) -> list[TextTable]:
             for row in ranking.to_dict("records")
         ]
         heads = [f"{name}, {scenes[name]} scenes" for name in names]
-        found.append(TextTable(["Boundary PSNR", *heads, "Mean", "95%", "Rank (95%)"], rows))
+        found.append(TextTable(["Boundary PSNR", *heads, "Mean", "95%", "Rank (95%)"], rows, outdated(boards)))
     return found
 
 
@@ -92,9 +94,8 @@ def _compact(table: pd.DataFrame, metrics: list[str]) -> TextTable | None:
         return None
     (names, methods), scenes = side_by_side(table), table.groupby("dataset").scenes.first()
     rows = [[label(first), *(_joined(row, metrics) for row in found)] for first, found in methods]
-    return TextTable(
-        [" / ".join(LABELS[metric] for metric in metrics), *(f"{name}, {scenes[name]} scenes" for name in names)], rows
-    )
+    heads = [f"{name}, {scenes[name]} scenes" for name in names]
+    return TextTable([" / ".join(LABELS[metric] for metric in metrics), *heads], rows, outdated(table))
 
 
 def _joined(row: dict | None, metrics: list[str]) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from bokehbench.base.markup import latex, markdown
+from bokehbench.catalogue import BUILTINS
 from bokehbench.formats.results import CLEAN, ESTIMATED, METRICS
 
 LABELS = {"psnr": "PSNR", "psnr_ob": "PSNR-ob", "ssim": "SSIM", "ssim_ob": "SSIM-ob", "lpips": "LPIPS"}
@@ -58,6 +59,17 @@ def notes(table: pd.DataFrame) -> list[str]:
     return [f"{mark} {note}" for mark, note in _NOTES.items() if mark in used]
 
 
+def outdated(table: pd.DataFrame) -> list[str]:
+    """A line naming the rows that the built-in methods would not give today, if there are any."""
+    boards = dict[str, dict[str, None]]()
+    for row in table[table.origin == "built-in"].itertuples():
+        name = row.method.partition(",")[0]
+        if name in BUILTINS and BUILTINS[name].card.version != row.version:
+            boards.setdefault(f"{name} version {row.version}", {})[row.dataset] = None
+    places = "; ".join(f"{method} on {', '.join(names)}" for method, names in boards.items())
+    return [f"Not of the method's present version: {places}."] * bool(places)
+
+
 def label(row: Any) -> str:
     return row["method"] + f" {_marks(row)}".rstrip() + " (JPEG or other lossy files)" * bool(row["lossy"])
 
@@ -84,7 +96,7 @@ def leaderboard_markdown(table: pd.DataFrame) -> str:
         parts.append(f"### {markdown(name)}: {rows[0]['scenes']} scenes, {rows[0]['images']} images")
         parts.append(markdown_table(["Rank", "Method", *LABELS.values(), "PSNR-ob, 95%"], cells, left=2))
     legend = "Ranked by boundary PSNR (-ob); = marks a tie in Holm-corrected paired tests. Lower LPIPS is better."
-    return "\n\n".join([*parts, "\n".join([legend, *notes(table)])])
+    return "\n\n".join([*parts, "\n".join([legend, *notes(table), *map(markdown, outdated(table))])])
 
 
 def side_by_side(table: pd.DataFrame) -> tuple[list[str], list[tuple[Any, list[Any]]]]:
@@ -136,7 +148,7 @@ def _latex_table(table: pd.DataFrame) -> str:
         name = _with_marks(label(first))
         body.append(" & ".join([name, *(cell for row in rows for cell in cells(row))]) + r" \\")
     scenes = table.groupby("dataset").scenes.first()
-    note = "".join(f" {_with_marks(line)}" for line in notes(table))
+    note = "".join(f" {_with_marks(line)}" for line in (*notes(table), *outdated(table)))
     lines = [
         r"\begin{table*}[t]",
         r"\centering",

@@ -14,7 +14,7 @@ from bokehbench.networks.layers import channels_last, elu, in_strips
 
 UNIT_PX = 10.0
 _BLOCKS = 3
-_GAIN, _SOFT_FROM_PX = 5.0, 2.0
+_GAIN, _SOFT_FROM_PX, _BORDER = 5.0, 2.0, 4
 _REACH_PX = 2 * (2 * _BLOCKS + 2)
 
 
@@ -73,6 +73,13 @@ class CorrectingNet(HalfSizeNet):
         start = torch.lerp(image, soft, (defocus.abs() * UNIT_PX / _SOFT_FROM_PX).clamp(max=1))
         output = super().forward(_GAIN * (image - 0.5), _GAIN * defocus, gamma, guide)
         return torch.cat([start + output[:, :3] / (2 * _GAIN), output[:, 3:]], 1)
+
+    def _body(self, x: Tensor) -> Tensor:
+        """Training leaves a crop's border out of the loss, so a whole picture is given one to lose."""
+        if self.training:
+            return super()._body(x)
+        padded = channels_last(functional.pad(x, (_BORDER,) * 4, "replicate"))
+        return super()._body(padded)[..., _BORDER:-_BORDER, _BORDER:-_BORDER]
 
 
 def arnet() -> HalfSizeNet:

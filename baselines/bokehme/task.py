@@ -26,7 +26,7 @@ _WEIGHT_WHERE_UNUSED = 0.25  # of the neural picture's loss, where Scatter is ri
 class BokehMeTask(Task):
     schedules: ClassVar = {
         "paper": Schedule(MIXED, steps=300_000, batch=24, rate=1e-4, muon=False),
-        "compact": Schedule(MIXED, steps=7_500, batch=3, rate=3e-3, muon=True, weight_decay=0.02),
+        "compact": Schedule(MIXED, steps=8_200, batch=3, rate=3e-3, muon=True, weight_decay=0.02),
     }
     differences = (
         "ARNet and IUNet are half as wide. Each predicts a correction to a blend, by defocus, of the image with its "

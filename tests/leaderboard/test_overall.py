@@ -108,3 +108,18 @@ def test_tables_say_which_of_our_networks_are_retrained_and_which_saw_solid_scen
     assert names == {"old †", "new †‡", "own ‡", "users"}
     assert r"new$^\dagger$$^\ddagger$ &" in tex
     assert all("Saw solid scenes" in found for found in (text, tex, page))
+
+
+def test_tables_name_the_rows_of_an_older_version_of_a_built_in_method(tmp_path, shipped):
+    for method, origin, version in (
+        ("mpib,a=1", "built-in", "2"),
+        ("rvr", "built-in", "1"),
+        ("gather", "code", "0"),
+    ):
+        store(tmp_path / "r", method, (30, 30, 30), (2, 2, 2), origin, card=Card(version=version))
+    run("leaderboard", tmp_path / "r", "--out", tmp_path / "site")
+    for name in ("leaderboard.md", "leaderboard.tex", "overall.md", "summary.md", "index.html"):
+        page = (tmp_path / "site" / name).read_text()
+        assert "present version: mpib version 2 on test-constant" in page, name
+        assert "rvr version" not in page
+        assert "gather version" not in page
