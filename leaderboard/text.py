@@ -61,12 +61,14 @@ def notes(table: pd.DataFrame) -> list[str]:
 
 def outdated(table: pd.DataFrame) -> list[str]:
     """A line naming the rows that the built-in methods would not give today, if there are any."""
-    boards = dict[str, dict[str, None]]()
+    boards, methods = dict[str, list[str]](), dict[str, list[str]]()
     for row in table[table.origin == "built-in"].itertuples():
-        name = row.method.partition(",")[0]
-        if name in BUILTINS and BUILTINS[name].card.version != row.version:
-            boards.setdefault(f"{name} version {row.version}", {})[row.dataset] = None
-    places = "; ".join(f"{method} on {', '.join(names)}" for method, names in boards.items())
+        spec = BUILTINS.get(row.method.partition(",")[0])
+        if spec and spec.card.version != row.version:
+            boards.setdefault(f"{row.method} (version {row.version})", []).append(row.dataset)
+    for method, names in boards.items():
+        methods.setdefault(", ".join(names), []).append(method)
+    places = "; ".join(f"{', '.join(found)} on {names}" for names, found in methods.items())
     return [f"Not of the method's present version: {places}."] * bool(places)
 
 

@@ -120,6 +120,6 @@ def test_tables_name_the_rows_of_an_older_version_of_a_built_in_method(tmp_path,
     run("leaderboard", tmp_path / "r", "--out", tmp_path / "site")
     for name in ("leaderboard.md", "leaderboard.tex", "overall.md", "summary.md", "index.html"):
         page = (tmp_path / "site" / name).read_text()
-        assert "present version: mpib version 2 on test-constant" in page, name
-        assert "rvr version" not in page
-        assert "gather version" not in page
+        assert "present version: mpib,a=1 (version 2) on test-constant" in page, name
+        assert "rvr (version" not in page
+        assert "gather (version" not in page
