@@ -12,6 +12,7 @@ from bokehbench.base.markup import spreadsheet
 from bokehbench.formats.results import ABLATION, CLEAN
 from bokehbench.leaderboard.boards import load_boards
 from bokehbench.leaderboard.experiments import (
+    TextTable,
     ablation_table,
     agreement_table,
     overall_tables,
@@ -51,8 +52,9 @@ def publish(results: Sequence[Path], out: Path, scenes: int | None = None, publi
         )
         files.write(out / "leaderboard.md", leaderboard_markdown(table) + "\n")
         files.write(out / "leaderboard.tex", leaderboard_latex(table))
-        pages = overall_tables(tables), [agreement_table(tables)], [summary_table(table)]
-        for name, parts in zip(_PAGES, (*pages, [ablation_table(table)], [robustness_table(table)])):
+        singles = agreement_table(tables), summary_table(table), ablation_table(table), robustness_table(table)
+        pages: list[Sequence[TextTable | None]] = [overall_tables(tables), *([one] for one in singles)]
+        for name, parts in zip(_PAGES, pages):
             if text := "\n\n".join(part.markdown() for part in parts if part):
                 files.write(out / f"{name}.md", text + "\n")
             else:
