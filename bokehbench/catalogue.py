@@ -150,14 +150,14 @@ _ENTRIES = (
         Card(
             name="bokehme",
             version="1",
-            description="Scatter, and two networks where it fails. Re-implemented; it needs --weights.",
+            description=f"Scatter, and two networks where it fails. {_RETRAINED}",
             paper="Peng et al., CVPR 2022",
+            training_data="ray-traced layered and solid scenes of the packs' train split",
         ),
         networks=(
             Network(
                 "bokehme",
                 "bokehbench.baselines.bokehme.task:BokehMeTask",
-                shipped=False,
                 authors=(
                     AuthorsFile("arnet", "conv0.conv.weight", (128, 17, 3, 3)),
                     AuthorsFile("iunet", "conv0.conv.weight", (64, 20, 3, 3)),

@@ -113,15 +113,12 @@ def _file_names(network: Network) -> list[str]:
 def _files_of(network: Network, own: dict[str, Path], text: str) -> dict[str, Path]:
     """The authors' files replace their parts of a network; its other parts come from ours."""
     paths = {name: own[name] for name in _file_names(network) if name in own}
-    lacking = [file.name for file in network.authors if file.name not in own]
-    if network.authors and not lacking:
+    if network.authors and all(file.name in own for file in network.authors):
         if network.name in own:
             raise BokehError(f"{own[network.name]}: the authors' files replace all of it; drop it, or one of them.")
         return paths
     if network.name not in own and not network.shipped:
-        theirs = f"the authors' {' and '.join(f'{name}.pth' for name in lacking)}, or " if lacking else ""
-        ours = f"your own from `bokehbench train {network.name}`"
-        raise BokehError(f"{text} ships no weights; give --weights with {theirs}{ours}.")
+        raise BokehError(f"{text} ships no weights; give --weights with those of `bokehbench train {network.name}`.")
     return paths if network.name in own else paths | {network.name: shipped_weights(network.name)}
 
 

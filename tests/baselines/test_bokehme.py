@@ -1,5 +1,6 @@
 import pickle
 from importlib import metadata
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from bokehbench.baselines.bokehme.classical import classical_maps, dilate
 from bokehbench.formats.results import find_runs
 from bokehbench.networks.foreign import load_authors
 from fake_gpu import FakeGpu
-from helpers import EXAMPLE, SHARED, needs_shared, psnr, refused, run, texture
+from helpers import EXAMPLE, SHARED, needs_shared, psnr, run, texture
 
 
 @pytest.fixture
@@ -59,12 +60,16 @@ def test_real_iunet_reproduces_the_authors_intermediate_picture():
 
 def test_authors_files_are_known_by_content_and_the_row_says_whose_they_are(data, authors, tmp_path):
     job = ("score", data, "--method", "bokehme", "--scenes", 1, "--no-lpips", "--out", tmp_path / "r")
-    assert "the authors' arnet.pth and iunet.pth" in refused(*job)
-    assert "the authors' iunet.pth" in refused(*job, "--weights", authors[0])
     run(*job, "--weights", authors[1], "--weights", authors[0])
     (found,) = find_runs(tmp_path / "r")
     assert "with the authors' weights for arnet and iunet" in found.record.card.description
     assert (set(found.record.weights), found.record.card.training_data) == ({"arnet", "iunet"}, "")
+
+
+def test_one_file_of_the_authors_runs_beside_our_other_network(authors):
+    image, disparity, lens = texture(40, 44), texture(40, 44, grain=9)[0], Lens(12, 0.2)
+    pictures = [get_method("bokehme", weights=given).prepare(image, disparity)(lens) for given in ((), *authors)]
+    assert not any(torch.equal(one, other) for one, other in combinations(pictures, 2))
 
 
 @pytest.mark.parametrize("size", [(16, 16), (17, 53), (67, 16)])

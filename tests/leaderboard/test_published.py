@@ -15,6 +15,8 @@ from bokehbench.isolation import Surroundings, open_method
 from bokehbench.leaderboard.official import FULL_SCENES, LITE_SCENES, published_times
 from helpers import ROOT, run
 
+ONLY_ON_SOLID = {"bokehme"}
+
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
@@ -35,7 +37,7 @@ def test_published_tables_are_the_ones_that_the_rows_give(site):
 def test_published_leads_over_scatter_are_the_ones_that_the_rows_give(site):
     scores = pd.read_csv(site / "leaderboard.csv").set_index(["dataset", "method"])[["psnr", "psnr_ob"]]
     lines = (ROOT / "docs/results.md").read_text().splitlines()
-    for method in set(READY) - {"scatter", "identity", "parallax"}:
+    for method in set(READY) - {"scatter", "identity", "parallax", "bokehme"}:
         (cells,) = (line.split(" | ") for line in lines if line.startswith(f"| `{method}` | "))
         for cell, name in ((cells[1], "test-constant"), (cells[3], "test-varying")):
             lead = scores.loc[name, method] - scores.loc[name, "scatter"]
@@ -47,7 +49,7 @@ def test_lite_board_is_whole(site):
     assert "incomplete" not in set(table.status)
     for name in ("test-constant", "test-varying", "test-solid", "test-solid (estimated:Intel/dpt-large)"):
         board, recipe = table[table.dataset == name], RECIPES[name.split()[0]]
-        assert set(board.method) >= {*READY, *(["oracle"] if "solid" not in name else [])}
+        assert set(board.method) >= (set(READY) if "solid" in name else {*READY, "oracle"} - ONLY_ON_SOLID)
         assert set(board.samples) == {LITE_SCENES * recipe.lenses}
         assert board[list(METRICS)].notna().all(axis=None)
         assert {FULL_SCENES[found] for found in board.dataset_id} == {recipe.scenes}
@@ -81,7 +83,7 @@ def test_shipped_method_is_the_one_that_was_scored(name):
     """If this fails, the method or its weights changed: raise its version and score it again."""
     records = [found.record for found in find_runs(ROOT / "results")]
     records = [record for record in records if (record.method, record.track) == (name, CLEAN)]
-    assert len(records) == 3
+    assert len(records) == (1 if name in ONLY_ON_SOLID else 3)
     probe = fingerprint.probe(open_method(name, (), CPU, Surroundings()), *fingerprint.tiny_scene()).values
     for record in records:
         assert record.card.version == BUILTINS[name].card.version
