@@ -1,4 +1,8 @@
-"""A small U-Net that corrects the warped picture near edges."""
+"""A small U-Net that corrects the warped picture near edges.
+
+It mostly predicts how to mix pictures that it is given: the photo, and shifted and smoothed copies of the warp. Such
+weights do not depend on the colours, and are learned far sooner than colours are.
+"""
 
 from itertools import pairwise
 
@@ -11,14 +15,27 @@ from bokehbench.lens import Lens
 from bokehbench.networks.layers import channels_last, enlarge
 
 INPUTS = 10
-MULTIPLE = 16  # of the sides that it takes
-REACH_PX = 96  # of an output pixel into the input, rounded up to that multiple
+MULTIPLE = 8  # of the sides that it takes
+REACH_PX = 64  # of an output pixel into the input, rounded up to that multiple
 _NEAR_EDGE_PX = 8
+_FEATURES, _CANDIDATES, _LEAK = INPUTS + 4, 10, 0.1
 
 
 def _pair(inputs: int, outputs: int, stride: int) -> nn.Sequential:
     first, second = nn.Conv2d(inputs, outputs, 3, stride, 1), nn.Conv2d(outputs, outputs, 3, 1, 1)
-    return nn.Sequential(first, nn.ReLU(inplace=True), second, nn.ReLU(inplace=True))
+    return nn.Sequential(first, nn.LeakyReLU(_LEAK, inplace=True), second, nn.LeakyReLU(_LEAK, inplace=True))
+
+
+def _neighbours(batch: Tensor, step: int) -> list[Tensor]:
+    """The picture `step` px to the left, to the right, above and below."""
+    (height, width), padded = batch.shape[-2:], functional.pad(batch, (step,) * 4, "replicate")
+    corners = (step, 0), (step, 2 * step), (0, step), (2 * step, step)
+    return [padded[..., top : top + height, left : left + width] for top, left in corners]
+
+
+def _smoothed(batch: Tensor, step: int) -> Tensor:
+    left, right, above, below = _neighbours(batch, step)
+    return (batch + left).add_(right).add_(above).add_(below).div_(5)
 
 
 class Corrector(nn.Module):
@@ -27,28 +44,43 @@ class Corrector(nn.Module):
     def __init__(self, widths: tuple[int, ...]) -> None:
         super().__init__()
         self.down = nn.ModuleList(
-            _pair(widths[n - 1] if n else 4 * INPUTS, width, 2 if n else 1) for n, width in enumerate(widths)
+            _pair(widths[n - 1] if n else 4 * _FEATURES, width, 2 if n else 1) for n, width in enumerate(widths)
         )
         self.narrow = nn.ModuleList(nn.Conv2d(deep, width, 1) for width, deep in pairwise(widths))
         self.up = nn.ModuleList(nn.Conv2d(width, width, 3, 1, 1) for width in widths[:-1])
-        self.head = nn.Conv2d(widths[0], 4 * 4, 3, 1, 1)
+        self.head = nn.Conv2d(widths[0], 4 * (3 + _CANDIDATES), 3, 1, 1)
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        x, skips = channels_last(functional.pixel_unshuffle(inputs, 2)), []
+        warp, to_photo, guessed, radius = inputs[:, :3], inputs[:, 3:6], inputs[:, 6:7], inputs[:, 7:8]
+        soft = _smoothed(warp, 1)
+        details = [4 * to_photo, 12 * (soft - warp), 8 * (radius - _smoothed(radius, 1))]
+        output = self._u_net(torch.cat([2 * warp, 2 * inputs[:, 6:], _compressed(torch.cat(details, 1))], 1))
+        copies = [*_neighbours(warp, 1), *_neighbours(_smoothed(soft, 2), 4)]
+        changes = [to_photo, _smoothed(to_photo, 1) - to_photo, *(copy - warp for copy in copies)]
+        offset, *weights = output.split([3, *[1] * _CANDIDATES], 1)
+        correction = 0.05 * offset
+        for weight, change in zip(weights, changes, strict=True):
+            correction = correction.addcmul(weight, change)
+        edges = (functional.max_pool2d(guessed, _NEAR_EDGE_PX) > 0).float()
+        return warp + 0.5 + enlarge(functional.max_pool2d(edges, 3, 1, 1), inputs) * correction
+
+    def _u_net(self, features: Tensor) -> Tensor:
+        x, skips = channels_last(functional.pixel_unshuffle(features, 2)), []
         for down in self.down:
             skips.append(x := down(x))
         for skip, narrow, up in reversed(list(zip(skips, self.narrow, self.up))):
-            x = up(skip + enlarge(narrow(x), skip)).relu()
-        offset, to_photo = functional.pixel_shuffle(self.head(x).float(), 2).split([3, 1], 1)
-        edges = (functional.max_pool2d(inputs[:, 6:7], _NEAR_EDGE_PX) > 0).float()
-        near_edges = enlarge(functional.max_pool2d(edges, 3, 1, 1), inputs)
-        return inputs[:, :3] + 0.5 + near_edges * (0.1 * offset + to_photo * inputs[:, 3:6])
+            x = functional.leaky_relu(up(skip + enlarge(narrow(x), skip)), _LEAK)
+        return functional.pixel_shuffle(self.head(x).float().contiguous(), 2)
+
+
+def _compressed(values: Tensor) -> Tensor:
+    return values * (1 + values.abs()).rsqrt()
 
 
 def build(preset: str) -> Corrector:
-    return Corrector((64, 96, 128, 192) if preset == "paper" else (32, 48, 64, 64))
+    return Corrector((64, 96, 128) if preset == "paper" else (32, 48, 64))
 
 
 def network_input(warped: Warped, image: Tensor, disparity: Tensor, lens: Lens) -> Tensor:

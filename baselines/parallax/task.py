@@ -15,20 +15,23 @@ from bokehbench.networks.task import (
     Symmetry,
     Task,
     at_least,
-    corner_near,
+    corners_near,
     crop,
     inner,
     random_example,
 )
 from bokehbench.optics.corruption import augment_disparity
 
-_SIDE, _BORDER_PX, _CROPS = 96, 4, 6  # a warp costs as much as a step on several crops
+_SIDE, _BORDER_PX = 64, 4
+# Of one warp, which on a CPU costs as much as learning from them. They are shuffled among a hundred other warps' crops:
+# a network that meets only a few warps for many steps learns those alone.
+_CROPS = {"paper": 8, "compact": 48}
 
 
 class ParallaxTask(Task):
     schedules: ClassVar = {
-        "paper": Schedule(MIXED, steps=200_000, batch=24, rate=1e-3, muon=True, weight_decay=0.02),
-        "compact": Schedule(MIXED, steps=10_000, batch=12, rate=1.5e-3, muon=True, weight_decay=0.02),
+        "paper": Schedule(MIXED, steps=200_000, batch=64, rate=1e-3, muon=True, weight_decay=0.02),
+        "compact": Schedule(MIXED, steps=9000, batch=32, rate=1e-3, muon=True, weight_decay=0.02, steps_per_draw=180),
     }
     differences = "Parallax is our own method, and has no paper."
 
@@ -42,12 +45,12 @@ class ParallaxTask(Task):
             disparity = augment_disparity(disparity, rng)
             warped = Warper(image, disparity)(lens)
             stack = at_least(torch.cat([network.network_input(warped, image, disparity, lens), truth]), _SIDE)
-            for _ in range(_CROPS):
-                window = crop(stack, *corner_near(stack[6], _SIDE, rng), _SIDE)
-                crops.append(Symmetry.random(rng)(window, (0, 3, network.INPUTS)))
-        return torch.stack(crops[:size])
+            for top, left in corners_near(stack[6], _SIDE, _CROPS[self.preset], rng):
+                crops.append(Symmetry.random(rng)(crop(stack, top, left, _SIDE), (0, 3, network.INPUTS)).half())
+        return torch.stack([crops[n] for n in rng.permutation(len(crops))[:size]])
 
     def loss(self, model: Any, batch: Tensor) -> tuple[Tensor, Tensor]:
         """The mean of each crop's log error, as PSNR is."""
-        error = inner(model(batch[:, : network.INPUTS]) - batch[:, network.INPUTS :], _BORDER_PX).square()
-        return (error.mean((1, 2, 3)) + 1e-5).log10().mean(), error.mean()
+        inputs, truth = batch.float().split([network.INPUTS, 3], 1)
+        error = inner(model(inputs) - truth, _BORDER_PX).square()
+        return (error.mean((1, 2, 3)) + 1e-4).log10().mean(), error.mean()

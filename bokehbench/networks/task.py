@@ -25,6 +25,7 @@ class Schedule:
     rate: float
     muon: bool  # Muon with warm-up and decay; otherwise plain Adam at a constant rate
     weight_decay: float = 0.0
+    steps_per_draw: int = 1  # above 1, `Task.batch` makes one shuffled tensor for that many steps
 
 
 class Task:
@@ -78,11 +79,15 @@ def random_corner(picture: Tensor, side: int, rng: np.random.Generator) -> tuple
     return top, left
 
 
-def corner_near(interest: Tensor, side: int, rng: np.random.Generator) -> tuple[int, int]:
-    """Of a crop around a pixel that is drawn in proportion to `interest`, [H, W]."""
+def corners_near(interest: Tensor, side: int, count: int, rng: np.random.Generator) -> list[list[int]]:
+    """Top and left of crops around pixels that are drawn in proportion to `interest`, [H, W]."""
     weights = interest.flatten().double().numpy() + 1e-6
-    centre = divmod(int(rng.choice(len(weights), p=weights / weights.sum())), interest.shape[1])
-    top, left = (min(max(place - side // 2, 0), length - side) for place, length in zip(centre, interest.shape))
+    centres = np.stack(divmod(rng.choice(len(weights), count, p=weights / weights.sum()), interest.shape[1]), 1)
+    return (centres - side // 2).clip(0, np.subtract(interest.shape, side)).tolist()
+
+
+def corner_near(interest: Tensor, side: int, rng: np.random.Generator) -> tuple[int, int]:
+    top, left = corners_near(interest, side, 1, rng)[0]
     return top, left
 
 

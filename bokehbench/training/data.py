@@ -1,8 +1,10 @@
 """Batches as a pure function of (seed, step, rank), so that a resumed run sees what an unbroken one would."""
 
+import math
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -67,6 +69,36 @@ class Batches(torch.utils.data.Dataset[Any]):
         rng = np.random.default_rng([self.seed, step, self.rank])
         with torch.no_grad():
             return self.task.batch(lambda: self.scenes.get(int(rng.integers(self.scenes.count))), self.size, rng)
+
+
+@dataclass(frozen=True)
+class _Timed(torch.utils.data.Dataset[Any]):
+    batches: Batches
+
+    def __getitem__(self, step: int) -> tuple[Any, float]:
+        started = time.process_time()
+        return self.batches[step], time.process_time() - started
+
+
+@dataclass
+class Loader:
+    """The batch of each of `steps`."""
+
+    batches: Batches
+    steps: range
+    steps_per_draw: int
+    workers: int
+    worker_seconds: float = 0.0  # of processor time so far, in other processes
+
+    def __iter__(self) -> Iterator[Any]:
+        share = self.steps_per_draw
+        draws = range(self.steps.start // share, math.ceil(self.steps.stop / share))
+        source = _Timed(replace(self.batches, size=self.batches.size * share))
+        loader = torch.utils.data.DataLoader(source, batch_size=None, sampler=draws, num_workers=self.workers)
+        for draw, (drawn, seconds) in zip(draws, loader):
+            self.worker_seconds += seconds if self.workers else 0.0
+            parts = drawn.chunk(share) if share > 1 else [drawn]
+            yield from (part for step, part in enumerate(parts, draw * share) if step in self.steps)
 
 
 def to_device(batch: Any, device: torch.device) -> Any:

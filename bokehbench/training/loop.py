@@ -21,7 +21,7 @@ from bokehbench.generator.recipes import RECIPES
 from bokehbench.networks.layers import channels_last, keep_batch_norm_contiguous
 from bokehbench.networks.task import Task
 from bokehbench.networks.weights import Header, load_state, read_header, save_weights
-from bokehbench.training.data import Batches, Scenes, default_workers, to_device
+from bokehbench.training.data import Batches, Loader, Scenes, default_workers, to_device
 from bokehbench.training.optimiser import Optimiser
 from bokehbench.training.report import write_report
 
@@ -203,12 +203,13 @@ def _train(run: Run, device: torch.device) -> Header:
     held_out = [Batches(task, validation, schedule.batch, 0)[n] for n in range(run.validation_batches * (not _rank()))]
     batches = Batches(task, training, schedule.batch, run.seed, _rank())
     steps = range(first, schedule.steps)
-    loader = torch.utils.data.DataLoader(batches, batch_size=None, sampler=steps, num_workers=run.workers or 0)
+    loader = Loader(batches, steps, schedule.steps_per_draw, run.workers or 0)
     started = saved_at = time.monotonic()
     processor, losses, done = time.process_time(), [], first
 
     def header() -> Header:
-        spent = {"seconds": time.monotonic() - started, "cpu_seconds": time.process_time() - processor}
+        busy = time.process_time() - processor + loader.worker_seconds
+        spent = {"seconds": time.monotonic() - started, "cpu_seconds": busy}
         totals = {key: round(facts[key] + value, 1) for key, value in spent.items()}
         return Header(network=run.network, preset=run.preset, steps=done, training=facts | totals)
 
