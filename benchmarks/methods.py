@@ -13,7 +13,7 @@ import pandas as pd
 from bokehbench import Dataset, Lens, get_method
 from bokehbench.base.devices import hardware, pick_device, timed
 from bokehbench.base.memory import reuse_memory
-from bokehbench.catalogue import BUILTINS, READY
+from bokehbench.catalogue import RUNNABLE, version_of
 
 
 @click.command(help=__doc__)
@@ -23,7 +23,7 @@ from bokehbench.catalogue import BUILTINS, READY
 def main(datasets: tuple[str, ...], out: Path | None, device: str) -> None:
     reuse_memory()
     target, rows = pick_device(device), []
-    methods = {name: get_method(name) for name in READY if name != "identity"}
+    methods = {name: get_method(name) for name in RUNNABLE if name != "identity"}
     for dataset in map(Dataset, datasets):
         sample = dataset[0]
         image, disparity = sample.image.to(target), sample.disparity.to(target)
@@ -39,7 +39,7 @@ def main(datasets: tuple[str, ...], out: Path | None, device: str) -> None:
                 {
                     "dataset_id": dataset.manifest.dataset_id,
                     "method": name,
-                    "version": BUILTINS[name].card.version,
+                    "version": version_of(name),
                     "hardware": hardware(target),
                     "prepare_seconds": prepare,
                     "lens_seconds": seconds.mean(),

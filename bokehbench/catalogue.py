@@ -20,7 +20,6 @@ class Network:
     runs_with: dict[str, Any] = field(default_factory=dict)  # the options without which its method leaves it out
     builds_on: str = ""  # a trained network that its Task needs
     foreign_suffixes: tuple[str, ...] = ()  # of other people's files that can take its place
-    shipped: bool = True  # otherwise the user gives --weights
     authors: tuple["AuthorsFile", ...] = ()  # which together take its place
 
 
@@ -42,12 +41,8 @@ class Builtin:
     options: dict[str, Any] = field(default_factory=dict)
     networks: tuple[Network, ...] = ()
     without_networks: str = ""  # how it renders when its options leave every network out
+    variants: tuple[str, ...] = ()  # options that have a row of their own on the board
     since: str = "0.1.0"  # a later method's name may be in use for a user's own, which then keeps it
-
-    @property
-    def is_ready(self) -> bool:
-        """Whether it runs without --weights."""
-        return all(network.shipped for network in self.running(self.options))
 
     def running(self, options: dict[str, Any]) -> list[Network]:
         return [network for network in self.networks if network.runs_with.items() <= options.items()]
@@ -55,6 +50,7 @@ class Builtin:
 
 _RETRAINED = "Re-implemented and retrained at compact size; not the authors' model."
 _LAYERED_DATA = "ray-traced scenes of the photo pack's train split"
+_MIXED_DATA = "ray-traced layered and solid scenes of the packs' train split"
 
 
 def _mpib(name: str, description: str, backgrounds: int) -> Builtin:
@@ -152,7 +148,7 @@ _ENTRIES = (
             version="1",
             description=f"Scatter, and two networks where it fails. {_RETRAINED}",
             paper="Peng et al., CVPR 2022",
-            training_data="ray-traced layered and solid scenes of the packs' train split",
+            training_data=_MIXED_DATA,
         ),
         networks=(
             Network(
@@ -170,18 +166,14 @@ _ENTRIES = (
         "bokehbench.baselines.parallax.method:Parallax",
         Card(
             name="parallax",
-            version="1",
-            description="Warps the photo and its guessed hidden surfaces to many aperture points. Our own.",
+            version="2",
+            description="Warps the photo to many aperture points; a small network corrects the edges. Our own.",
+            training_data=_MIXED_DATA,
         ),
-        options={"network": False},
-        networks=(
-            Network(
-                "parallax",
-                "bokehbench.baselines.parallax.task:ParallaxTask",
-                runs_with={"network": True},
-                shipped=False,
-            ),
-        ),
+        options={"network": True},
+        networks=(Network("parallax", "bokehbench.baselines.parallax.task:ParallaxTask", runs_with={"network": True}),),
+        without_networks="with the warp alone",
+        variants=("network=false",),
         since="0.2.0",
     ),
     Builtin(
@@ -196,10 +188,16 @@ ORACLE = Card(
     description="Reference row: the true hidden layers through Eq. 4.",
     paper="Peng et al. 2022",
 )
-READY = tuple(name for name, spec in BUILTINS.items() if spec.is_ready)
-EVERY_ROW = (*READY, "oracle")
+RUNNABLE = tuple(row for name, spec in BUILTINS.items() for row in (name, *(f"{name},{v}" for v in spec.variants)))
+EVERY_ROW = (*RUNNABLE, "oracle")
 RESERVED = (*(name for name, spec in BUILTINS.items() if spec.since == "0.1.0"), "oracle")
 DEPTH_MODEL = "Intel/dpt-large"  # the estimator of Peng et al. 2022
+
+
+def version_of(row: str) -> str | None:
+    """The present version of the built-in method that a row's name, with any options, stands for."""
+    spec = BUILTINS.get(row.partition(",")[0])
+    return spec.card.version if spec else None
 
 
 def networks() -> dict[str, Network]:

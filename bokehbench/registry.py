@@ -110,15 +110,13 @@ def _file_names(network: Network) -> list[str]:
     return [network.name, *(file.name for file in network.authors)]
 
 
-def _files_of(network: Network, own: dict[str, Path], text: str) -> dict[str, Path]:
+def _files_of(network: Network, own: dict[str, Path]) -> dict[str, Path]:
     """The authors' files replace their parts of a network; its other parts come from ours."""
     paths = {name: own[name] for name in _file_names(network) if name in own}
     if network.authors and all(file.name in own for file in network.authors):
         if network.name in own:
             raise BokehError(f"{own[network.name]}: the authors' files replace all of it; drop it, or one of them.")
         return paths
-    if network.name not in own and not network.shipped:
-        raise BokehError(f"{text} ships no weights; give --weights with those of `bokehbench train {network.name}`.")
     return paths if network.name in own else paths | {network.name: shipped_weights(network.name)}
 
 
@@ -130,7 +128,7 @@ def _builtin(text: str, weights: Sequence[Path]) -> Loaded:
     for network in (network for network in spec.networks if own.keys() & _file_names(network)):
         options |= network.runs_with  # giving a network's weights switches it on
     options |= dict(_option(spec, setting) for setting in settings)
-    paths = {file: path for network in spec.running(options) for file, path in _files_of(network, own, text).items()}
+    paths = {file: path for network in spec.running(options) for file, path in _files_of(network, own).items()}
     for file in sorted(own.keys() - paths.keys()):
         raise BokehError(f"{own[file]}: {text} does not run {file}; drop the option or the file.")
     make = resolve_name(spec.target)

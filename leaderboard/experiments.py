@@ -8,7 +8,7 @@ from bokehbench.base.markup import markdown
 from bokehbench.formats.results import ABLATION, CLEAN
 from bokehbench.leaderboard.overall import JOINER
 from bokehbench.leaderboard.tables import Tables
-from bokehbench.leaderboard.text import LABELS, figure, label, markdown_table, outdated, side_by_side, span
+from bokehbench.leaderboard.text import LABELS, figure, headings, label, markdown_table, outdated, side_by_side, span
 
 ABLATIONS = {
     "mpib": "default: classical fill, 32 planes, normalised",
@@ -35,14 +35,13 @@ def ablation_table(table: pd.DataFrame) -> TextTable | None:
     table = table[table.track == ABLATION]
     if table.empty:
         return None
-    names, methods = side_by_side(table)
-    order, scenes = list(ABLATIONS), table.groupby("dataset").scenes.first()
+    (_, methods), order = side_by_side(table), list(ABLATIONS)
     methods.sort(key=lambda pair: order.index(pair[0]["method"]) if pair[0]["method"] in order else len(order))
     rows = [
         [ABLATIONS.get(first["method"], first["method"]), *(_joined(row, list(LABELS)) for row in found)]
         for first, found in methods
     ]
-    heads = [f"{name.removesuffix(f' ({ABLATION})')}, {scenes[name]} scenes" for name in names]
+    heads = [head.replace(f" ({ABLATION})", "") for head in headings(table)]
     return TextTable([" / ".join(LABELS.values()), *heads], rows, outdated(table))
 
 
@@ -51,7 +50,7 @@ def overall_tables(tables: Tables) -> list[TextTable]:
     found = []
     for joined, ranking in tables.overall.groupby("boards", sort=False):
         boards = tables.leaderboard[tables.leaderboard.dataset.isin(joined.split(JOINER))]
-        (names, methods), scenes = side_by_side(boards), boards.groupby("dataset").scenes.first()
+        _, methods = side_by_side(boards)
         cells = {
             first["method"]: [label(first), *(_joined(row, ["psnr_ob"]) for row in rows)] for first, rows in methods
         }
@@ -59,8 +58,8 @@ def overall_tables(tables: Tables) -> list[TextTable]:
             [*cells[row["method"]], figure(row["psnr_ob"], "psnr_ob"), span(row, "psnr_ob"), _overall_rank(row)]
             for row in ranking.to_dict("records")
         ]
-        heads = [f"{name}, {scenes[name]} scenes" for name in names]
-        found.append(TextTable(["Boundary PSNR", *heads, "Mean", "95%", "Rank (95%)"], rows, outdated(boards)))
+        head = ["Boundary PSNR", *headings(boards), "Mean", "95%", "Rank (95%)"]
+        found.append(TextTable(head, rows, outdated(boards)))
     return found
 
 
@@ -92,10 +91,9 @@ def robustness_table(table: pd.DataFrame) -> TextTable | None:
 def _compact(table: pd.DataFrame, metrics: list[str]) -> TextTable | None:
     if table.empty:
         return None
-    (names, methods), scenes = side_by_side(table), table.groupby("dataset").scenes.first()
+    _, methods = side_by_side(table)
     rows = [[label(first), *(_joined(row, metrics) for row in found)] for first, found in methods]
-    heads = [f"{name}, {scenes[name]} scenes" for name in names]
-    return TextTable([" / ".join(LABELS[metric] for metric in metrics), *heads], rows, outdated(table))
+    return TextTable([" / ".join(LABELS[metric] for metric in metrics), *headings(table)], rows, outdated(table))
 
 
 def _joined(row: dict | None, metrics: list[str]) -> str:

@@ -7,14 +7,16 @@ from typing import Any
 import pandas as pd
 
 from bokehbench.base.markup import latex, markdown
-from bokehbench.catalogue import BUILTINS
-from bokehbench.formats.results import CLEAN, ESTIMATED, METRICS
+from bokehbench.catalogue import version_of
+from bokehbench.formats.results import ABLATION, CLEAN, ESTIMATED, METRICS
 
 LABELS = {"psnr": "PSNR", "psnr_ob": "PSNR-ob", "ssim": "SSIM", "ssim_ob": "SSIM-ob", "lpips": "LPIPS"}
 _NOTES = {
     "†": "Re-implemented and retrained at compact size: not the authors' model.",
     "‡": "Saw solid scenes in training; our other networks saw only layered ones.",
 }
+_FEW_SCENES = 10
+_TOO_FEW = "On so few scenes the tests tell few rows apart, so a tie is no sign that two methods are equally good."
 _LATEX_MARKS = {"†": r"\dagger", "‡": r"\ddagger"}
 _DIGITS = {"psnr": 2, "psnr_ob": 2, "ssim": 4, "ssim_ob": 4, "lpips": 4}
 _LATEX_HEADS = {
@@ -59,12 +61,16 @@ def notes(table: pd.DataFrame) -> list[str]:
     return [f"{mark} {note}" for mark, note in _NOTES.items() if mark in used]
 
 
+def cautions(table: pd.DataFrame) -> list[str]:
+    """For tables that show ranks."""
+    return [_TOO_FEW] * bool((table.tied & (table.scenes < _FEW_SCENES) & (table.track != ABLATION)).any())
+
+
 def outdated(table: pd.DataFrame) -> list[str]:
     """A line naming the rows that the built-in methods would not give today, if there are any."""
     boards, methods = dict[str, list[str]](), dict[str, list[str]]()
     for row in table[table.origin == "built-in"].itertuples():
-        spec = BUILTINS.get(row.method.partition(",")[0])
-        if spec and spec.card.version != row.version:
+        if version_of(row.method) not in (None, row.version):
             boards.setdefault(f"{row.method} (version {row.version})", []).append(row.dataset)
     for method, names in boards.items():
         methods.setdefault(", ".join(names), []).append(method)
@@ -98,7 +104,7 @@ def leaderboard_markdown(table: pd.DataFrame) -> str:
         parts.append(f"### {markdown(name)}: {rows[0]['scenes']} scenes, {rows[0]['images']} images")
         parts.append(markdown_table(["Rank", "Method", *LABELS.values(), "PSNR-ob, 95%"], cells, left=2))
     legend = "Ranked by boundary PSNR (-ob); = marks a tie in Holm-corrected paired tests. Lower LPIPS is better."
-    return "\n\n".join([*parts, "\n".join([legend, *notes(table), *map(markdown, outdated(table))])])
+    return "\n\n".join([*parts, "\n".join([legend, *cautions(table), *notes(table), *map(markdown, outdated(table))])])
 
 
 def side_by_side(table: pd.DataFrame) -> tuple[list[str], list[tuple[Any, list[Any]]]]:
@@ -108,6 +114,11 @@ def side_by_side(table: pd.DataFrame) -> tuple[list[str], list[tuple[Any, list[A
     firsts = {row["method"]: row for row in sorted(rows, key=lambda row: row["lossy"])}
     ordered = sorted(firsts.values(), key=lambda row: row["origin"] == "reference")
     return names, [(row, [found.get((row["method"], name)) for name in names]) for row in ordered]
+
+
+def headings(table: pd.DataFrame) -> list[str]:
+    """The boards' names with their lengths, in the order of `side_by_side`."""
+    return [f"{name}, {count} scenes" for name, count in table.groupby("dataset", sort=False).scenes.first().items()]
 
 
 def podium(table: pd.DataFrame, name: str, metric: str) -> list[str]:

@@ -14,7 +14,7 @@ import bokehbench
 from bokehbench import metrics
 from bokehbench.base import files
 from bokehbench.base.devices import CPU, hardware, pick_device, timed
-from bokehbench.catalogue import READY
+from bokehbench.catalogue import RUNNABLE
 from bokehbench.errors import BokehError, describe
 from bokehbench.generator import Layer, Scene, packs, trace
 from bokehbench.generator.layered.tracer import choose_backend, on_device, triton_fault
@@ -53,7 +53,7 @@ def examine(device_name: str) -> Iterator[Finding]:
         device,
         "`reference` on the CPU",
     )
-    for name in READY:
+    for name in RUNNABLE:
         render = partial(_render, bokehbench.get_method(name), image, disparity, lenses[1])
         yield _compare(
             name, partial(render, device), None if device == CPU else partial(render, CPU), device, "the CPU"

@@ -70,7 +70,7 @@ def evaluate(
 
 
 def method_entries(methods: Sequence[Any], dataset: Dataset, weights: Sequence[Path] = ()) -> list[Entry]:
-    """The name `all` stands for every built-in method that needs no weights of the user's, and the reference rows."""
+    """The name `all` stands for every row of the published board."""
     every = list(EVERY_ROW)
     if "all" in methods and not dataset[0].meta.planes:
         log.info("%s has no true layers, so oracle is left out", dataset.manifest.name)

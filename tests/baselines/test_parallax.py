@@ -14,7 +14,7 @@ from bokehbench.generator import Layer, Scene, trace
 from bokehbench.networks import layers
 from helpers import TWIN, disc, layered, psnr, texture
 
-PARALLAX, SCATTER = get_method("parallax"), get_method("scatter")
+PARALLAX, SCATTER = get_method("parallax,network=false"), get_method("scatter")
 SCENE = layered(96, 110, slanted=True, grain=3)
 IMAGE, DISPARITY = trace(SCENE, Lens(0, 0), backend="reference"), SCENE.disparity_map()
 HARD = Scene([Layer(torch.cat([one.rgba[:3], one.rgba[3:].round()]), one.disparity, one.slope) for one in SCENE.layers])

@@ -48,7 +48,7 @@ def test_help_does_not_import_torch():
     assert "torch" not in done.stderr
 
 
-def test_demo_ranks_all_ten_methods_with_no_download(tmp_path, monkeypatch):
+def test_demo_ranks_every_method_with_no_download(tmp_path, monkeypatch):
     for name in ("mini", "mini-solid"):
         monkeypatch.setitem(RECIPES, name, RECIPES[name].changed(size=48, scenes=1))
     monkeypatch.delenv("BOKEHBENCH_LPIPS_BACKBONE")
@@ -56,7 +56,7 @@ def test_demo_ranks_all_ten_methods_with_no_download(tmp_path, monkeypatch):
     output = run("demo", "--device", "cpu", "--out", tmp_path)
     table = pd.read_csv(tmp_path / "site/leaderboard.csv")
     assert set(table.method) == set(EVERY_ROW)
-    assert table.groupby("dataset")["rank"].count().to_dict() == {"mini": 10, "mini-solid": 10}
+    assert table.groupby("dataset")["rank"].count().to_dict() == {"mini": 11, "mini-solid": 11}
     assert output.count("LPIPS is skipped") == 1
     assert output.endswith(f"{tmp_path / 'site/index.html'}\n")
 

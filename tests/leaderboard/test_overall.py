@@ -78,6 +78,16 @@ def test_longer_shipped_rows_never_make_a_users_incomplete(shipped, tmp_path, sc
     assert overall.method.tolist() == ["mine", "full"]
 
 
+@pytest.mark.parametrize(("scenes", "noted"), [(2, True), (20, False)])
+def test_ties_on_few_scenes_come_with_a_caution(shipped, tmp_path, scenes, noted):
+    for method in "ab":
+        store(tmp_path / "r", method, [30], [scenes], noise=1)
+    (table,) = tables(tmp_path / "r", tmp_path / "site", "leaderboard")
+    assert table.tied.all()
+    for name in ("leaderboard.md", "index.html"):
+        assert ("On so few scenes" in (tmp_path / "site" / name).read_text()) == noted
+
+
 def test_lite_and_full_rows_are_validated_and_kept_apart(shipped, tmp_path):
     store(shipped, "identity", (20, 20, 20), origin="reference")
     store(tmp_path / "r", "full", (30, 30, 30), FULL_SCENES.values())

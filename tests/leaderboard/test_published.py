@@ -7,15 +7,13 @@ import pytest
 
 from bokehbench.base import files
 from bokehbench.base.devices import CPU
-from bokehbench.catalogue import BUILTINS, READY, shipped_weights
+from bokehbench.catalogue import RUNNABLE, shipped_weights, version_of
 from bokehbench.formats.results import CLEAN, METRICS, find_runs
 from bokehbench.generator.recipes import RECIPES
 from bokehbench.harness import fingerprint
 from bokehbench.isolation import Surroundings, open_method
 from bokehbench.leaderboard.official import FULL_SCENES, LITE_SCENES, published_times
 from helpers import ROOT, run
-
-ONLY_ON_SOLID = {"bokehme"}
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +35,7 @@ def test_published_tables_are_the_ones_that_the_rows_give(site):
 def test_published_leads_over_scatter_are_the_ones_that_the_rows_give(site):
     scores = pd.read_csv(site / "leaderboard.csv").set_index(["dataset", "method"])[["psnr", "psnr_ob"]]
     lines = (ROOT / "docs/results.md").read_text().splitlines()
-    for method in set(READY) - {"scatter", "identity", "parallax", "bokehme"}:
+    for method in ("mpib-3bg", "mpib", "deepfocus", "deeplens", "sterefo", "rvr", "gather"):
         (cells,) = (line.split(" | ") for line in lines if line.startswith(f"| `{method}` | "))
         for cell, name in ((cells[1], "test-constant"), (cells[3], "test-varying")):
             lead = scores.loc[name, method] - scores.loc[name, "scatter"]
@@ -49,7 +47,7 @@ def test_lite_board_is_whole(site):
     assert "incomplete" not in set(table.status)
     for name in ("test-constant", "test-varying", "test-solid", "test-solid (estimated:Intel/dpt-large)"):
         board, recipe = table[table.dataset == name], RECIPES[name.split()[0]]
-        assert set(board.method) >= (set(READY) if "solid" in name else {*READY, "oracle"} - ONLY_ON_SOLID)
+        assert set(board.method) >= (set(RUNNABLE) if "solid" in name else {*RUNNABLE, "oracle"})
         assert set(board.samples) == {LITE_SCENES * recipe.lenses}
         assert board[list(METRICS)].notna().all(axis=None)
         assert {FULL_SCENES[found] for found in board.dataset_id} == {recipe.scenes}
@@ -57,8 +55,8 @@ def test_lite_board_is_whole(site):
 
 def test_plots_take_every_published_time_from_one_machine(site):
     times = published_times()
-    timed = set(READY) - {"identity"}
-    assert set(times.index) == {(found, name, BUILTINS[name].card.version) for found in FULL_SCENES for name in timed}
+    timed = set(RUNNABLE) - {"identity"}
+    assert set(times.index) == {(found, name, version_of(name)) for found in FULL_SCENES for name in timed}
     assert times.hardware.nunique() == 1
     plots = [path.read_text() for path in site.glob("plots/*.svg")]
     assert len(plots) == 6
@@ -78,14 +76,14 @@ def test_three_sets_fit_the_page(page, site, width):
     )
 
 
-@pytest.mark.parametrize("name", READY)
+@pytest.mark.parametrize("name", RUNNABLE)
 def test_shipped_method_is_the_one_that_was_scored(name):
     """If this fails, the method or its weights changed: raise its version and score it again."""
     records = [found.record for found in find_runs(ROOT / "results")]
     records = [record for record in records if (record.method, record.track) == (name, CLEAN)]
-    assert len(records) == (1 if name in ONLY_ON_SOLID else 3)
+    assert len(records) == 3
     probe = fingerprint.probe(open_method(name, (), CPU, Surroundings()), *fingerprint.tiny_scene()).values
     for record in records:
-        assert record.card.version == BUILTINS[name].card.version
+        assert record.card.version == version_of(name)
         assert record.weights == {network: files.sha256(shipped_weights(network)) for network in record.weights}
         assert record.probe == pytest.approx(probe, abs=1e-4)

@@ -11,7 +11,7 @@ import torch
 from click.testing import CliRunner
 from scipy import ndimage
 
-from bokehbench.catalogue import BUILTINS, READY
+from bokehbench.catalogue import BUILTINS, RUNNABLE
 from bokehbench.cli import main
 from bokehbench.formats.results import METRICS, find_runs
 from bokehbench.generator import Layer, Scene
@@ -20,8 +20,8 @@ ROOT = Path(__file__).resolve().parents[2]
 SHARED = ROOT.parent / "shared"
 EXAMPLE = f"{ROOT / 'examples' / 'two_layers.py'}:render"
 COMMAND = [sys.executable, "-m", "bokehbench"]
-LEARNED = [name for name in READY if BUILTINS[name].card.training_data]
-CLASSICAL = [name for name in READY if name not in (*LEARNED, "identity")]
+LEARNED = [name for name, spec in BUILTINS.items() if spec.networks]
+CLASSICAL = [name for name in RUNNABLE if name not in (*LEARNED, "identity")]
 LEVEL = 1 / 255
 TRACER_DB, TWIN = 65, 1e-4
 

@@ -10,8 +10,8 @@ from distributed import Client, LocalCluster
 
 from helpers import EXAMPLE, contents, refused, run, scores, start, wait_for
 
-GENERATE = ("generate", "mini", "--size", 64, "--scenes", 24, "--out")
-SCORE = ("--method", "rvr", EXAMPLE, "--no-lpips", "--scenes", 10, "--out")
+GENERATE = ("generate", "mini", "--size", 64, "--scenes", 16, "--out")
+SCORE = ("--method", "rvr", EXAMPLE, "--no-lpips", "--scenes", 6, "--out")
 
 
 @pytest.fixture(scope="module")

@@ -9,10 +9,11 @@ import safetensors.torch
 import torch
 
 from bokehbench import BokehError, Lens, get_method
-from bokehbench.catalogue import shipped_weights
+from bokehbench.catalogue import networks, shipped_weights
 from bokehbench.mpib.inpainter_task import hidden_parts
+from bokehbench.networks.task import Task
 from bokehbench.networks.weights import read_header
-from bokehbench.training.data import Scenes
+from bokehbench.training.data import Batches, Loader, Scenes
 from helpers import refused, run, texture
 
 
@@ -54,7 +55,7 @@ def test_resumed_run_matches_an_unbroken_one(shards, tmp_path, network):
 
 
 @pytest.mark.parametrize("name", ["bokehme", "parallax"])
-def test_network_learns_from_a_mix_and_its_weights_switch_it_on(shards, tmp_path, name):
+def test_network_learns_from_a_mix_and_its_weights_are_used(shards, tmp_path, name):
     solid, own = tmp_path / "solid", tmp_path / f"run/{name}.safetensors"
     (tmp_path / "solid.toml").write_text('base = "mini-solid"\nsplit = "train"\nsize = 48\nrays = 16\nscenes = 1')
     run("generate", tmp_path / "solid.toml", "--out", solid)
@@ -62,7 +63,9 @@ def test_network_learns_from_a_mix_and_its_weights_switch_it_on(shards, tmp_path
     run("train", name, *shards, "--mix", solid, "--steps", 2, "--out", own.parent)
     assert "an equal mix of 3 scenes of train" in own.with_suffix(".md").read_text()
     image, disparity = texture(33, 41), (texture(33, 41, grain=9)[0] > 0.5).float()
-    plain = get_method("parallax" if name == "parallax" else "scatter").prepare(image, disparity)(Lens(9, 0.2))
+    plain = get_method("parallax,network=false" if name == "parallax" else "scatter").prepare(image, disparity)(
+        Lens(9, 0.2)
+    )
     assert 0 < (get_method(name, weights=own).prepare(image, disparity)(Lens(9, 0.2)) - plain).abs().mean() < 0.3
 
 
@@ -70,6 +73,20 @@ def test_a_mix_draws_from_each_set_equally_and_reaches_all_its_scenes():
     mix = Scenes.mixed([Scenes(lambda n: ("a", n), 2, "a"), Scenes(lambda n: ("b", n), 6, "b")])
     drawn = Counter(map(mix.get, range(12)))
     assert drawn == {("a", 0): 3, ("a", 1): 3} | {("b", n): 1 for n in range(6)}
+
+
+class Numbers(Task):
+    def batch(self, draw, size, rng):
+        return torch.from_numpy(rng.random(size))
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_steps_that_share_a_draw_get_their_own_part_wherever_the_run_begins(workers):
+    batches = Batches(Numbers("compact", {}), Scenes(str, 1, ""), 2, 0)
+    whole, late = Loader(batches, range(8), 3, 0), Loader(batches, range(4, 8), 3, workers)
+    assert torch.cat(list(whole)).unique().shape == (16,)
+    assert torch.equal(torch.stack(list(late)), torch.stack(list(whole))[4:])
+    assert (late.worker_seconds > 0) == (workers > 0)
 
 
 def test_a_run_resumed_in_another_precision_records_both(shards, tmp_path):
@@ -131,7 +148,7 @@ def test_test_scenes_are_never_trained_on(data, tmp_path):
     assert "is a test set" in refused("train", "deepfocus", "--data", data, "--out", tmp_path)
 
 
-@pytest.mark.parametrize("network", ["mpi-net", "aup-net", "inpainter", "deeplens", "deepfocus"])
+@pytest.mark.parametrize("network", networks())
 def test_shipped_weights_are_trained_and_match_their_card(network):
     header, card = read_header(shipped_weights(network)), shipped_weights(network).with_suffix(".md").read_text()
     assert "(fit split" in header.training["data"]
