@@ -2,17 +2,19 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import safetensors.torch
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from bokehbench.base.simd import kernel
 from bokehbench.base.switches import exact_float32, plain_torch
+from bokehbench.base.winograd import Winograd
 from bokehbench.errors import BokehError, describe, log
 from bokehbench.images import quantise
 
@@ -194,10 +196,23 @@ def _perceptual_network(backbone: str, device: str) -> Any:
     return network.to(device, memory_format=torch.channels_last).eval().requires_grad_(False)
 
 
+@cache
+def _stages(network: Any) -> list[list[Callable[[Tensor], Tensor]]]:
+    """The steps to each of AlexNet's five layers from the one before, with the faster convolutions on a CPU."""
+
+    def suits(step: nn.Module) -> TypeGuard[nn.Conv2d]:
+        return isinstance(step, nn.Conv2d) and step.stride == (1, 1) and step.weight.device.type == "cpu"
+
+    return [[Winograd(step) if suits(step) else step for step in stage] for stage in network.net.children()]
+
+
 @torch.no_grad()
 def _features(network: Any, image: Tensor) -> list[Tensor]:
     """Unit-length feature vectors [h, w, C] of each of the five layers, as `lpips` defines them."""
-    scaled = network.scaling_layer(2 * image[None] - 1).contiguous(memory_format=torch.channels_last)
+    x, layers = network.scaling_layer(2 * image[None] - 1).contiguous(memory_format=torch.channels_last), []
     with exact_float32():
-        layers = [layer[0].permute(1, 2, 0) for layer in network.net(scaled)]
+        for stage in _stages(network):
+            for step in stage:
+                x = step(x)
+            layers.append(x[0].permute(1, 2, 0))
     return [layer.div_(torch.linalg.vector_norm(layer, dim=-1, keepdim=True) + 1e-10) for layer in layers]
