@@ -10,7 +10,7 @@ from scipy import stats
 
 from bokehbench.formats.results import CLEAN
 from bokehbench.leaderboard.boards import Board
-from bokehbench.leaderboard.official import FULL_SCENES
+from bokehbench.leaderboard.official import FULL_SCENES, LITE_SCENES
 from bokehbench.leaderboard.statistics import LEVEL, resampled_means, scene_means
 
 OVERALL_COLUMNS = ["boards", "method", "rank", "rank_low", "rank_high", "psnr_ob", "psnr_ob_low", "psnr_ob_high"]
@@ -21,13 +21,16 @@ JOINER = "\n"  # between boards' names, which are printable
 def _groups(boards: Sequence[Board]) -> Iterator[dict[str, pd.DataFrame]]:
     """Boundary PSNR [scene, method] on each of the boards that are ranked together.
 
-    Those are the test sets, if two or more are here, and otherwise all sets. Lite boards keep to themselves.
+    Those are the test sets, if two or more are here, and otherwise all sets. Lite and longer test sets never mix.
     """
     clean = [board for board in boards if board.record.track == CLEAN]
     official = [board for board in clean if board.record.dataset_id in FULL_SCENES]
-    chosen = official if len({board.record.dataset_id for board in official}) > 1 else clean
-    for lite in (False, True):
-        scores = {board.name: _scores(board) for board in chosen if board.beside_longer == lite}
+    if len({board.record.dataset_id for board in official}) > 1:
+        groups = [[board for board in official if (board.scenes > LITE_SCENES) == longer] for longer in (True, False)]
+    else:
+        groups = [[board for board in clean if not board.beside_longer]]
+    for group in groups:
+        scores = {board.name: _scores(board) for board in group}
         scores = {name: frame for name, frame in scores.items() if not frame.empty}
         if len(scores) > 1:
             yield scores

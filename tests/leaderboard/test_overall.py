@@ -104,6 +104,14 @@ def test_lite_and_full_rows_are_validated_and_kept_apart(shipped, tmp_path):
     assert "exactly 20 or all 100" in refused("validate", tmp_path / "odd")
 
 
+def test_one_longer_set_leaves_the_lite_ranking_whole(shipped, tmp_path):
+    store(tmp_path / "r", "longer", (30, 30, 30), (20, 20, 50))
+    store(tmp_path / "r", "lite", (31, 31, 31))
+    (overall,) = tables(tmp_path / "r", tmp_path / "site", "overall")
+    assert overall[["method", "rank"]].to_numpy().tolist() == [["lite", 1], ["longer", 2]]
+    assert set(overall.boards) == {"test-constant\ntest-varying\ntest-solid (lite)"}
+
+
 def test_tables_say_which_of_our_networks_are_retrained_and_which_saw_solid_scenes(tmp_path, shipped):
     for method, origin, paper, data in (
         ("old", "built-in", "p", "layered scenes"),
