@@ -47,10 +47,11 @@ def scenes(size: int, recipe: str, most: int) -> None:
 
 @main.command()
 @click.argument("dataset")
-def methods(dataset: str) -> None:
-    """Score every method on the first scene of DATASET, in one process."""
+@click.option("--method", default="all")
+def methods(dataset: str, method: str) -> None:
+    """Score on the first scene of DATASET, in one process."""
     with tempfile.TemporaryDirectory() as folder:
-        measure("score --method all", "score", dataset, "--method", "all", "--scenes", 1, "--out", folder)
+        measure(f"score --method {method}", "score", dataset, "--method", method, "--scenes", 1, "--out", folder)
 
 
 @main.command()

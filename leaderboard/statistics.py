@@ -1,11 +1,12 @@
 """Intervals and paired tests. The scene is the unit: the lenses of one scene are not independent."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from bokehbench.formats.results import METRICS
 
@@ -19,13 +20,20 @@ def scene_means(rows: pd.DataFrame) -> pd.DataFrame:
     return means if rows.lpips.notna().all() else means.assign(lpips=np.nan)
 
 
+@lru_cache(maxsize=4)
+def _times_drawn(scenes: int) -> np.ndarray:
+    """[resample, scene]."""
+    rng = np.random.default_rng(0)
+    draws = (np.bincount(rng.integers(scenes, size=scenes), minlength=scenes) for _ in range(RESAMPLES))
+    return np.fromiter(draws, (np.uint8, scenes), RESAMPLES)
+
+
 def interval(values: pd.Series) -> tuple[float, float]:
     """The 95% percentile bootstrap interval of the mean, from a fixed seed."""
     known = values.dropna().to_numpy()
     if len(known) < 2:
         return np.nan, np.nan
-    rng = np.random.default_rng(0)
-    means = [known[rng.integers(len(known), size=(100, len(known)))].mean(1) for _ in range(RESAMPLES // 100)]
+    means = np.einsum("rs,s->r", _times_drawn(len(known)), known) / len(known)
     low, high = np.quantile(means, [LEVEL / 2, 1 - LEVEL / 2])
     return float(low), float(high)
 
@@ -35,7 +43,9 @@ def paired_p(differences: pd.Series) -> float:
     known = differences.dropna().to_numpy()
     if len(known) < 2 or not known.any():
         return 1.0
-    return float(stats.ttest_1samp(known, 0).pvalue) if np.ptp(known) > 1e-9 else 0.0
+    if np.ptp(known) <= 1e-9:
+        return 0.0
+    return float(2 * special.stdtr(len(known) - 1, -abs(known.mean()) * np.sqrt(len(known)) / known.std(ddof=1)))
 
 
 def holm(p_values: Sequence[float]) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from bokehbench import __version__
-from bokehbench.base.memory import reuse_memory
+from bokehbench.base.memory import collect_seldom, reuse_memory
 from bokehbench.cli import (
     ablate,
     assets,
@@ -71,6 +71,7 @@ class _Commands(click.Group):
 def main() -> None:
     """A ray-traced benchmark for bokeh rendering. Start with `bokehbench demo`."""
     reuse_memory()
+    collect_seldom()
 
 
 _IN_ORDER_OF_USE = (

@@ -127,7 +127,7 @@ class _Packed:
         return cls._read(path, path.stat().st_mtime_ns, path.stat().st_size)
 
     @classmethod
-    @lru_cache(maxsize=64)
+    @lru_cache(maxsize=256)
     def _read(cls, path: Path, *stamp: int) -> "_Packed":
         numbered = [(f"{path}, line {n}", line) for n, line in enumerate(read_text(path).split("\n"), 1)]
         lines = [(where, parse_table(line, "JSON", where)) for where, line in numbered if line.strip()]

@@ -23,8 +23,9 @@ from bokehbench.isolation.surroundings import Surroundings
 from bokehbench.lens import Lens
 
 _START = (
-    "import os, signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); "  # the parent reports Ctrl-C, once
-    "sys.path[:] = sys.argv[2:]; from bokehbench.isolation.host import serve; serve(int(sys.argv[1]))"
+    "import gc, os, signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); "  # the parent reports Ctrl-C, once
+    "sys.path[:] = sys.argv[2:]; gc.disable(); from bokehbench.isolation.host import serve; "
+    "gc.freeze(); gc.enable(); serve(int(sys.argv[1]))"  # only the method's own objects are worth collecting
 )
 _PARTING_SECONDS = 5
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from bokehbench import Card
 from bokehbench.formats.results import RECORD, Row, Run, RunRecord, SceneRows
@@ -49,6 +50,13 @@ def test_holm_gives_the_textbook_values_and_turns_a_lucky_pair_into_a_tie():
     assert 0.025 < statistics.paired_p(best - second) < 0.05
     assert statistics.ranks([best, second]) == [1, 2]
     assert statistics.ranks([best, second, second - 0.01 + np.tile([-3, -3, 3, 3], 5)]) == [1, 1, 1]
+
+
+def test_paired_test_and_interval_match_scipys():
+    values = pd.Series(np.random.default_rng(1).exponential(size=30) - 0.7)
+    assert statistics.paired_p(values) == pytest.approx(stats.ttest_1samp(values, 0).pvalue)
+    expected = stats.bootstrap([values], np.mean, method="percentile", random_state=1).confidence_interval
+    assert statistics.interval(values) == pytest.approx(expected, abs=0.03)
 
 
 def test_overall_rank_weighs_sets_equally_and_is_unsure_of_a_close_pair(shipped, tmp_path):

@@ -3,6 +3,7 @@
 import errno
 import os
 import signal
+from pathlib import Path
 
 import psutil
 import pytest
@@ -10,7 +11,7 @@ from distributed import Client, LocalCluster
 
 from helpers import EXAMPLE, contents, refused, run, scores, start, wait_for
 
-GENERATE = ("generate", "mini", "--size", 64, "--scenes", 16, "--out")
+GENERATE = ("generate", Path(__file__).with_name("small.toml"), "--out")
 SCORE = ("--method", "rvr", EXAMPLE, "--no-lpips", "--scenes", 6, "--out")
 
 
