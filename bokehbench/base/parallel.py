@@ -47,9 +47,12 @@ class Execution:
         if self.workers < 1:
             raise BokehError(f"--workers {self.workers}: give 1 or more.")
 
+    @property
+    def parts(self) -> int:
+        return int(self.part.partition("/")[2])
+
     def owns(self, index: int) -> bool:
-        part, parts = map(int, self.part.split("/"))
-        return index % parts == part
+        return index % self.parts == int(self.part.partition("/")[0])
 
     def resolved(self) -> "Execution":
         """With `auto` decided once, here; but a cluster's workers each decide for themselves."""

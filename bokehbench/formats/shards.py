@@ -31,6 +31,12 @@ class Shard(Record):
     stop: PositiveInt  # one past its last scene
     sha256: str
 
+    @property
+    def stride(self) -> int:
+        """Scenes in a full shard of its set. The last shard may hold fewer."""
+        number = int(self.name.removeprefix("shard-").removesuffix(".tar"))
+        return max(self.start // max(number, 1), self.stop - self.start)
+
 
 class Manifest(Record):
     format_version: int = FORMAT_VERSION

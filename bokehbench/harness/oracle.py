@@ -21,11 +21,16 @@ from bokehbench.optics.planes import Planes, composite, rgba_rows
 _SLICE_PX = 0.5  # the step in blur radius between the slices of a slanted layer
 
 
+def has_layers(dataset: Dataset) -> bool:
+    """Asks the first scene that is there, since a folder may hold only one share of its set."""
+    return bool(dataset[min((shard.start for shard in dataset.manifest.shards), default=0)].meta.planes)
+
+
 class Oracle:
     timed: ClassVar[bool] = True
 
     def describe(self, dataset: Dataset, device: torch.device) -> Description:
-        if not dataset[0].meta.planes:
+        if not has_layers(dataset):
             raise BokehError(f"{dataset.folder} has no true layers, so oracle cannot run; leave it out.")
         return Description("oracle", "reference", ORACLE, "oracle")
 

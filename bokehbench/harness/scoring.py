@@ -1,5 +1,6 @@
 """Scoring methods on a dataset: only the rows that are missing, saved as they come."""
 
+import math
 import tempfile
 from collections import defaultdict
 from collections.abc import Sequence
@@ -21,7 +22,7 @@ from bokehbench.errors import BokehError, describe, log, some
 from bokehbench.formats.results import PACKED, RECORD, Run, RunRecord, stored_records
 from bokehbench.formats.shards import Dataset
 from bokehbench.harness.entries import Description, Entry, MethodEntry, close_methods
-from bokehbench.harness.oracle import Oracle
+from bokehbench.harness.oracle import Oracle, has_layers
 from bokehbench.harness.plausibility import verdict
 from bokehbench.harness.scene_task import Failure, SceneTask, now
 from bokehbench.harness.tracks import Track, choose_track
@@ -72,7 +73,7 @@ def evaluate(
 def method_entries(methods: Sequence[Any], dataset: Dataset, weights: Sequence[Path] = ()) -> list[Entry]:
     """The name `all` stands for every row of the published board."""
     every = list(EVERY_ROW)
-    if "all" in methods and not dataset[0].meta.planes:
+    if "all" in methods and not has_layers(dataset):
         log.info("%s has no true layers, so oracle is left out", dataset.manifest.name)
         every.remove("oracle")
     methods = [one for method in methods for one in (every if method == "all" else [method])]
@@ -98,7 +99,7 @@ def _score(dataset: Dataset, entries: Sequence[Entry], out: Path, options: Optio
     device = pick_device("cpu" if execution.scheduler else execution.device)
     for entry in entries:
         entry.start(device)
-    owned = list(filter(execution.owns, range(scenes)))
+    owned = _share(dataset, scenes, execution)
     dataset.verify(owned)
     lpips = options.lpips and perceptual_network(device) is not None
     descriptions = _describe(dataset, entries, options, device)
@@ -124,6 +125,14 @@ def _score(dataset: Dataset, entries: Sequence[Entry], out: Path, options: Optio
     if failures := [failure for outcome in outcomes for failure in outcome.failures]:
         raise BokehError(_report(failures))
     return runs
+
+
+def _share(dataset: Dataset, scenes: int, execution: Execution) -> list[int]:
+    """The scenes that the same `--part` generates; but with more parts than shards, they are dealt out singly."""
+    step = max((shard.stride for shard in dataset.manifest.shards), default=1)
+    if math.ceil(len(dataset) / step) < execution.parts:
+        step = 1
+    return [scene for scene in range(scenes) if execution.owns(scene // step)]
 
 
 def _describe(dataset: Dataset, entries: Sequence[Entry], options: Options, device: Any) -> list[Description]:

@@ -9,6 +9,7 @@ import psutil
 import pytest
 from distributed import Client, LocalCluster
 
+from bokehbench.formats.results import find_runs
 from helpers import EXAMPLE, contents, refused, run, scores, start, wait_for
 
 GENERATE = ("generate", Path(__file__).with_name("small.toml"), "--out")
@@ -29,6 +30,20 @@ def test_two_parts_at_once_give_the_same(alone, tmp_path):
         assert [part.wait() for part in parts] == [0, 0]
     assert contents(tmp_path / "data") == contents(alone / "data")
     assert scores(tmp_path / "results") == scores(alone / "results")
+
+
+def test_a_share_is_generated_and_scored_without_the_others(alone, tmp_path):
+    for part in range(3):
+        share = (tmp_path / f"share-{part}", "--part", f"{part}/3")
+        run(*GENERATE, *share)
+        run("score", *share, *SCORE, tmp_path / "results")
+    run("score", *share, "--method", "oracle", "--no-lpips", "--scenes", 6, "--out", tmp_path / "oracle")
+    assert scores(tmp_path / "results") == scores(alone / "results")
+
+
+def test_more_parts_than_shards_all_have_work(alone, tmp_path):
+    run("score", alone / "data", *SCORE, tmp_path, "--part", "1/99")
+    assert {scene for found in find_runs(tmp_path) for scene in found.table().scene} == {1}
 
 
 def test_local_pool_gives_the_same_though_a_worker_is_killed(alone, tmp_path):
