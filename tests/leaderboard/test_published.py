@@ -15,6 +15,8 @@ from bokehbench.isolation import Surroundings, open_method
 from bokehbench.leaderboard.official import FULL_SCENES, LITE_SCENES, published_times
 from helpers import ROOT, run
 
+SCORED = {"test-constant": 30, "test-varying": 30, "test-solid": 50}
+
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
@@ -25,7 +27,8 @@ def site(tmp_path_factory):
 
 def test_published_tables_are_the_ones_that_the_rows_give(site):
     readme, page = ((ROOT / name).read_text() for name in ("README.md", "docs/results.md"))
-    assert (site / "overall.md").read_text() in readme, "copy overall.md into README.md"
+    longest, _ = (site / "overall.md").read_text().split("\n\n")
+    assert longest in readme, "copy the first table of overall.md into README.md"
     boards = re.findall(r"### test-\w+(?: \(estimated.*\))?: .*\n\n(?:\|.*\n)+", (site / "leaderboard.md").read_text())
     assert len(boards) >= 4
     for table in (*boards, (site / "agreement.md").read_text()):
@@ -42,15 +45,23 @@ def test_published_leads_over_scatter_are_the_ones_that_the_rows_give(site):
             assert cell == f"{lead.psnr:+.1f} / {lead.psnr_ob:+.1f}", method
 
 
-def test_lite_board_is_whole(site):
+def test_every_board_is_whole(site):
     table = pd.read_csv(site / "leaderboard.csv")
     assert "incomplete" not in set(table.status)
-    for name in ("test-constant", "test-varying", "test-solid", "test-solid (estimated:Intel/dpt-large)"):
+    lite = [*(f"{name} (lite)" for name in SCORED), "test-solid (estimated:Intel/dpt-large)"]
+    for name, scenes in (SCORED | dict.fromkeys(lite, LITE_SCENES)).items():
         board, recipe = table[table.dataset == name], RECIPES[name.split()[0]]
         assert set(board.method) >= (set(RUNNABLE) if "solid" in name else {*RUNNABLE, "oracle"})
-        assert set(board.samples) == {LITE_SCENES * recipe.lenses}
+        assert set(board.samples) == {scenes * recipe.lenses}
         assert board[list(METRICS)].notna().all(axis=None)
         assert {FULL_SCENES[found] for found in board.dataset_id} == {recipe.scenes}
+
+
+def test_no_board_holds_an_older_version_of_a_shipped_method():
+    records = [found.record for found in find_runs(ROOT / "results") if found.record.origin == "built-in"]
+    assert {record.track for record in records} > {CLEAN, "blur:2"}
+    for record in records:
+        assert record.card.version == version_of(record.method), (record.method, record.track)
 
 
 def test_plots_take_every_published_time_from_one_machine(site):
@@ -59,7 +70,7 @@ def test_plots_take_every_published_time_from_one_machine(site):
     assert set(times.index) == {(found, name, version_of(name)) for found in FULL_SCENES for name in timed}
     assert times.hardware.nunique() == 1
     plots = [path.read_text() for path in site.glob("plots/*.svg")]
-    assert len(plots) == 6
+    assert len(plots) == 12
     assert not any("same hardware" in plot for plot in plots)
 
 
