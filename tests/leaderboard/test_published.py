@@ -15,7 +15,7 @@ from bokehbench.isolation import Surroundings, open_method
 from bokehbench.leaderboard.official import FULL_SCENES, LITE_SCENES, published_times
 from helpers import ROOT, run
 
-SCORED = {"test-constant": 90, "test-varying": 90, "test-solid": 50}
+SCORED = {"test-constant": 100, "test-varying": 100, "test-solid": 50}
 
 
 @pytest.fixture(scope="module")
