@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from bokehbench import __version__
+from bokehbench.base.interrupts import interrupts_kept
 from bokehbench.base.memory import collect_seldom, reuse_memory
 from bokehbench.cli import (
     ablate,
@@ -42,7 +43,8 @@ class _Commands(click.Group):
         log.addHandler(handler)
         log.setLevel(logging.INFO)
         try:
-            return super().invoke(ctx)
+            with interrupts_kept():
+                return super().invoke(ctx)
         except BokehError as error:
             raise click.ClickException(str(error)) from error
         except click.UsageError as error:
