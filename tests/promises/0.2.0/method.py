@@ -1,0 +1,2 @@
+def render(image, disparity, lens):
+    return image * 0.9
