@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from bokehbench.baselines.levels import Levels
-from bokehbench.lens import Lens
+from bokehbench.lens import Lens, ball_shape
 from bokehbench.method import Render
 from bokehbench.optics.blur import hard_disc
 from bokehbench.optics.planes import composite
@@ -15,7 +15,7 @@ class Rvr:
 
         def render(lens: Lens) -> Tensor:
             numbers, planes = levels.at(lens.blur)
-            kernels = [hard_disc(abs(number - lens.blur * lens.focus)) for number in numbers]
+            kernels = [hard_disc(abs(n - lens.blur * lens.focus), ball_shape(lens, n / lens.blur)) for n in numbers]
             return composite(planes, kernels, lens.gamma, False)
 
         return render

@@ -2,13 +2,10 @@
 
 from torch import Tensor
 
-from bokehbench.baselines.per_pixel import weighted_mean
+from bokehbench.baselines.shaped import blur_per_pixel
 from bokehbench.method import Render
-from bokehbench.optics.blur import encode, power
 
 
 class Scatter:
     def prepare(self, image: Tensor, disparity: Tensor) -> Render:
-        return lambda lens: encode(
-            weighted_mean(power(image, lens.gamma), lens.radius_px(disparity), scatter=True), lens.gamma
-        )
+        return lambda lens: blur_per_pixel(image, disparity, lens, scatter=True)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from torch import Tensor
 from torch.nn import functional
 
+from bokehbench.aperture import Aperture
 from bokehbench.baselines.levels import Levels
-from bokehbench.lens import Lens
+from bokehbench.lens import Lens, ball_shape
 from bokehbench.method import Render
 from bokehbench.optics.blur import blur, encode, hard_disc, stack
 from bokehbench.optics.planes import composite
@@ -25,18 +26,19 @@ class Sterefo:
         def render(lens: Lens) -> Tensor:
             numbers, planes = levels.at(lens.blur)
             radii = [abs(number - lens.blur * lens.focus) for number in numbers]
+            shapes = [ball_shape(lens, number / lens.blur) for number in numbers]
             if not self.downsample:
-                return composite(planes, [hard_disc(radius) for radius in radii], lens.gamma, True)
-            blurred = (_blur_small(plane, r) for plane, r in zip(planes.dense(lens.gamma), radii))
+                return composite(planes, list(map(hard_disc, radii, shapes)), lens.gamma, True)
+            blurred = map(_blur_small, planes.dense(lens.gamma), radii, shapes)
             return encode(stack(blurred, normalise=True), lens.gamma)
 
         return render
 
 
-def _blur_small(plane: Tensor, radius_px: float) -> Tensor:
+def _blur_small(plane: Tensor, radius_px: float, shape: Aperture) -> Tensor:
     """Shrink until the kernel is 11 px wide, blur, and enlarge. Like the original, without antialiasing."""
     scale = min(1.0, _LARGEST_KERNEL / (2 * math.floor(radius_px) + 3))
     size = [max(1, math.floor(scale * side)) for side in plane.shape[1:]]
     small = functional.interpolate(plane[None], size, mode="bilinear")
-    small = blur(small.double(), [hard_disc(scale * radius_px)])
+    small = blur(small.double(), [hard_disc(scale * radius_px, shape)])
     return functional.interpolate(small.float(), plane.shape[1:], mode="bilinear")[0]

@@ -3,15 +3,20 @@
 from importlib import import_module
 from typing import Any
 
+from bokehbench.aperture import Aperture
 from bokehbench.errors import BokehError
 from bokehbench.lens import Lens
 from bokehbench.method import Card, Method
 from bokehbench.registry import get_method
 
-__version__ = "0.2.0"
-__all__ = ["BokehError", "Card", "Dataset", "Lens", "Method", "evaluate", "get_method", "metrics"]
+__version__ = "0.3.0"
+__all__ = ["Aperture", "BokehError", "Card", "Dataset", "Lens", "Method", "evaluate", "get_method", "metrics", "tables"]
 
-_NEEDS_TORCH = {"Dataset": "bokehbench.formats.shards", "evaluate": "bokehbench.harness.scoring"}
+_NEEDS_TORCH = {
+    "Dataset": "bokehbench.formats.shards",
+    "evaluate": "bokehbench.harness.scoring",
+    "tables": "bokehbench.leaderboard.publish",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -43,6 +43,8 @@ class Builtin:
     without_networks: str = ""  # how it renders when its options leave every network out
     variants: tuple[str, ...] = ()  # options that have a row of their own on the board
     since: str = "0.1.0"  # a later method's name may be in use for a user's own, which then keeps it
+    retrained: bool = False  # its networks are our compact copies of other people's
+    saw_solid: bool = False  # its networks learned from solid scenes too
 
     def running(self, options: dict[str, Any]) -> list[Network]:
         return [network for network in self.networks if network.runs_with.items() <= options.items()]
@@ -63,6 +65,7 @@ def _mpib(name: str, description: str, backgrounds: int) -> Builtin:
             description=f"{description} {_RETRAINED}",
             paper="Peng et al. 2022",
             training_data=_LAYERED_DATA,
+            apertures=True,
         ),
         options=options | {"backgrounds": backgrounds},
         networks=(
@@ -76,6 +79,7 @@ def _mpib(name: str, description: str, backgrounds: int) -> Builtin:
             ),
         ),
         without_networks="with analytic planes",
+        retrained=True,
     )
 
 
@@ -87,6 +91,7 @@ _ENTRIES = (
             version="1",
             description="Each pixel averages a disc of its own radius. Re-implemented.",
             paper="Wadhwa et al. 2018",
+            apertures=True,
         ),
     ),
     Builtin(
@@ -96,6 +101,7 @@ _ENTRIES = (
             version="1",
             description="Each pixel spreads over a disc of its own radius. Re-implemented.",
             paper="Wadhwa et al. 2018",
+            apertures=True,
         ),
     ),
     Builtin(
@@ -105,6 +111,7 @@ _ENTRIES = (
             version="1",
             description="Visible layers, not normalised. Rebuilt from a description.",
             paper="Zhang et al. 2019",
+            apertures=True,
         ),
     ),
     Builtin(
@@ -114,6 +121,7 @@ _ENTRIES = (
             version="1",
             description="Overlapping visible layers, normalised. Re-implemented.",
             paper="Busam et al. 2019",
+            apertures=True,
         ),
         options={"downsample": False},
     ),
@@ -127,6 +135,7 @@ _ENTRIES = (
             training_data=_LAYERED_DATA,
         ),
         networks=(Network("deeplens", "bokehbench.baselines.deeplens.task:DeepLensTask"),),
+        retrained=True,
     ),
     Builtin(
         "bokehbench.baselines.deepfocus.method:DeepFocus",
@@ -138,6 +147,7 @@ _ENTRIES = (
             training_data=_LAYERED_DATA,
         ),
         networks=(Network("deepfocus", "bokehbench.baselines.deepfocus.task:DeepFocusTask"),),
+        retrained=True,
     ),
     _mpib("mpib", "Multiplane image, one inpainted background.", backgrounds=1),
     _mpib("mpib-3bg", "Multiplane image, three backgrounds.", backgrounds=3),
@@ -161,6 +171,8 @@ _ENTRIES = (
             ),
         ),
         since="0.2.0",
+        retrained=True,
+        saw_solid=True,
     ),
     Builtin(
         "bokehbench.baselines.parallax.method:Parallax",
@@ -169,16 +181,18 @@ _ENTRIES = (
             version="2",
             description="Warps the photo to many aperture points; a small network corrects the edges. Our own.",
             training_data=_MIXED_DATA,
+            apertures=True,
         ),
         options={"network": True},
         networks=(Network("parallax", "bokehbench.baselines.parallax.task:ParallaxTask", runs_with={"network": True}),),
         without_networks="with the warp alone",
         variants=("network=false",),
         since="0.2.0",
+        saw_solid=True,
     ),
     Builtin(
         "bokehbench.method:Identity",
-        Card(name="identity", version="1", description="Reference row: the input, unblurred."),
+        Card(name="identity", version="1", description="Reference row: the input, unblurred.", apertures=True),
     ),
 )
 BUILTINS = {spec.card.name: spec for spec in _ENTRIES}
@@ -187,16 +201,22 @@ ORACLE = Card(
     version="1",
     description="Reference row: the true hidden layers through Eq. 4.",
     paper="Peng et al. 2022",
+    apertures=True,
 )
 RUNNABLE = tuple(row for name, spec in BUILTINS.items() for row in (name, *(f"{name},{v}" for v in spec.variants)))
 EVERY_ROW = (*RUNNABLE, "oracle")
 RESERVED = (*(name for name, spec in BUILTINS.items() if spec.since == "0.1.0"), "oracle")
 DEPTH_MODEL = "Intel/dpt-large"  # the estimator of Peng et al. 2022
+DEPTH_REVISION = "bc15f29aa3a80d532f2ed650b5e16ac48d8958f9"  # of that model, on which the published rows were scored
+
+
+def builtin_of(row: str) -> Builtin | None:
+    return BUILTINS.get(row.partition(",")[0])
 
 
 def version_of(row: str) -> str | None:
     """The present version of the built-in method that a row's name, with any options, stands for."""
-    spec = BUILTINS.get(row.partition(",")[0])
+    spec = builtin_of(row)
     return spec.card.version if spec else None
 
 

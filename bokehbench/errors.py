@@ -27,8 +27,8 @@ def some(names: Sequence[object], most: int = 5) -> str:
 
 def describe(error: BaseException) -> str:
     """One line about an error raised by code that is not ours."""
-    text = str(error).strip().partition("\n")[0][:300]
-    return text if isinstance(error, BokehError) else f"{type(error).__name__}: {text}"
+    text = str(error).strip().partition("\n")[0]
+    return text if isinstance(error, BokehError) else f"{type(error).__name__}: {text[:300]}"
 
 
 def import_extra(module: str, extra: str, purpose: str) -> Any:

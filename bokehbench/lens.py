@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+from bokehbench.aperture import ROUND, Aperture, reach, turned_over
 from bokehbench.errors import BokehError
 
 if TYPE_CHECKING:
@@ -16,11 +17,17 @@ MAX_RADIUS_PX = 512
 
 @dataclass(frozen=True)
 class Lens:
-    """A thin lens: blur radius in px = blur * |disparity - focus|. Light is colour ** gamma."""
+    """A thin lens: blur radius in px = blur * |disparity - focus|. Light is colour ** gamma.
+
+    `focus_point`, (x, y) in px, and `f_number` describe the same lens for a method that takes no disparity.
+    """
 
     blur: float
     focus: float
     gamma: float = 2.2
+    aperture: Aperture = ROUND
+    focus_point: tuple[int, int] | None = field(default=None, compare=False)
+    f_number: float | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         for name in ("blur", "focus", "gamma"):
@@ -31,12 +38,21 @@ class Lens:
             raise BokehError(f"blur is {self.blur:g}; give 0 or more.")
         if not 0.1 <= self.gamma <= 8:
             raise BokehError(f"gamma is {self.gamma:g}; give a value from 0.1 to 8 (photographs: 2.2).")
+        if not isinstance(self.aperture, Aperture):
+            raise BokehError(f"aperture is {self.aperture!r}; give a bokehbench.Aperture.")
+        if self.f_number is not None and not 0 < self.f_number < math.inf:
+            raise BokehError(f"f_number is {self.f_number}; give a number above 0.")
 
     def radius_px(self, disparity: Tensor) -> Tensor:
         """The blur radius at each disparity. Radii over the limit are refused."""
         radius = self.blur * (disparity - self.focus).abs()
-        check_radius(float(radius.max()))
+        check_radius(float(radius.max()) * reach(self.aperture))
         return radius
+
+
+def ball_shape(lens: Lens, disparity: float) -> Aperture:
+    """What a point at this disparity is spread into."""
+    return turned_over(lens.aperture) if disparity > lens.focus else lens.aperture
 
 
 def check_radius(radius_px: float) -> None:

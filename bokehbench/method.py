@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
+from bokehbench.aperture import ROUND
 from bokehbench.base.records import Record
 from bokehbench.errors import BokehError
 from bokehbench.lens import Lens
@@ -25,6 +26,8 @@ class Method(Protocol):
 class Card(Record):
     """What a leaderboard says about a method. Every field is optional."""
 
+    added_in: ClassVar = dict.fromkeys(("apertures", "needs_disparity"), 3)  # of a run's record
+
     name: str = ""
     version: str = ""
     description: str = ""
@@ -33,21 +36,31 @@ class Card(Record):
     parameters: int | None = None
     training_data: str = ""
     weights: tuple[str, ...] = ()  # files whose content is part of the method's identity
+    apertures: bool = False  # it renders the lens's aperture shape. Otherwise it is only ever given a round one
+    needs_disparity: bool = True  # otherwise it is given None for the map
 
 
 @dataclass(frozen=True)
 class FunctionMethod:
     """A plain function (image, disparity, lens) -> image. Each call gets its own copy of the inputs."""
 
-    function: Callable[[Tensor, Tensor, Lens], Tensor]
+    function: Callable[[Tensor, Any, Lens], Tensor]
 
-    def prepare(self, image: Tensor, disparity: Tensor) -> Render:
-        return lambda lens: self.function(image.clone(), disparity.clone(), lens)
+    def prepare(self, image: Tensor, disparity: Tensor | None) -> Render:
+        return lambda lens: self.function(image.clone(), None if disparity is None else disparity.clone(), lens)
 
 
 class Identity:
     def prepare(self, image: Tensor, disparity: Tensor) -> Render:
         return lambda lens: image.clone()
+
+
+def check_aperture(card: Card, lens: Lens) -> None:
+    if lens.aperture != ROUND and not card.apertures:
+        raise BokehError(
+            "renders round apertures only; choose another method, or if it does follow `lens.aperture`, "
+            "set `apertures = true` in its card."
+        )
 
 
 def check_inputs(image: Tensor, disparity: Tensor) -> None:

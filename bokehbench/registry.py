@@ -5,7 +5,7 @@ from __future__ import annotations
 import types
 from collections.abc import Sequence
 from contextlib import chdir, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from importlib import metadata
 from pathlib import Path
@@ -13,11 +13,11 @@ from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
 from bokehbench.base import files
-from bokehbench.base.user_code import from_source, import_users
+from bokehbench.base.user_code import blame, from_source, import_users
 from bokehbench.catalogue import BUILTINS, RESERVED, Builtin, Network, networks, shipped_weights
-from bokehbench.errors import BokehError, describe, nearest
+from bokehbench.errors import BokehError, nearest
 from bokehbench.lens import Lens
-from bokehbench.method import Card, FunctionMethod, Method, Render, check_inputs
+from bokehbench.method import Card, FunctionMethod, Method, Render, check_aperture, check_inputs
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
@@ -41,12 +41,49 @@ class Loaded:
 
 
 def get_method(name: str, *, weights: str | Path | Sequence[str | Path] = (), **options: Any) -> Method:
-    """The method of this name. Built-in ones take their options here, or as in "mpib,planes=16"."""
+    """The method of this name. Built-in ones take their options here, or as in "mpib,planes=16".
+
+    It has `prepare`, and can also be called as `(image, disparity, lens)`.
+    """
     paths = [Path(weights)] if isinstance(weights, str | Path) else [Path(path) for path in weights]
     text = ",".join([name, *(f"{key}={value}" for key, value in options.items())])
     check_weights_are_used(paths, [text])
     with from_source(), chdir("."):
-        return load(text, paths).method
+        return _Callable(load(text, paths))
+
+
+class _Callable:
+    """Stands for the method in every other way, as its attributes and its class."""
+
+    _loaded: Loaded
+
+    def __init__(self, loaded: Loaded) -> None:
+        vars(self)["_loaded"] = loaded
+
+    def prepare(self, image: Tensor, disparity: Tensor, *more: Any, **options: Any) -> Render:
+        return self._loaded.method.prepare(image, disparity, *more, **options)
+
+    def __call__(self, image: Tensor, disparity: Tensor, lens: Lens) -> Tensor:
+        check_aperture(self._loaded.card, lens)
+        return self.prepare(image, disparity)(lens)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return type(self._loaded.method)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._loaded.method, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        setattr(self._loaded.method, name, value)
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return _Callable, (replace(self._loaded, module=None),)
+
+
+def unwrapped(method: Any) -> Any:
+    """The object behind what `get_method` returned."""
+    return method._loaded.method if type(method) is _Callable else method
 
 
 def installed() -> dict[str, str]:
@@ -141,7 +178,13 @@ def _builtin(text: str, weights: Sequence[Path]) -> Loaded:
     if own:
         update |= {"description": f"{name}, re-implemented, with {_whose(spec, own)}.", "training_data": ""}
     card = spec.card.model_copy(update=update)
-    return Loaded(",".join([name, *changes]), _Guarded(method, on_cpu=not paths), card, builtin=True, weights=paths)
+    return Loaded(
+        ",".join([name, *changes]),
+        _Guarded(method, not paths, Card(apertures=card.apertures)),
+        card,
+        builtin=True,
+        weights=paths,
+    )
 
 
 def _whose(spec: Builtin, own: dict[str, Path]) -> str:
@@ -178,6 +221,7 @@ class _Guarded:
 
     method: Method
     on_cpu: bool
+    card: Card
 
     def prepare(self, image: Tensor, disparity: Tensor) -> Render:
         import torch
@@ -194,6 +238,7 @@ class _Guarded:
 
         @torch.no_grad()
         def render(lens: Lens) -> Tensor:
+            check_aperture(self.card, lens)
             with exact_float32():
                 return (inner(lens) if lens.radius_px(extremes).max() > 1e-4 else image.clone()).to(device)
 
@@ -205,14 +250,20 @@ def _users_code(what: str) -> Iterator[None]:
     try:
         yield
     except (Exception, SystemExit) as error:
-        raise BokehError(f"{what}: cannot be loaded ({describe(error)}).") from error
+        raise BokehError(f"{what}: cannot be loaded ({blame(error)}).") from error
+
+
+def import_target(target: str) -> tuple[Any, types.ModuleType]:
+    """What `module:attr` or `file.py:attr` names, and its module."""
+    where, _, attribute = target.rpartition(":")
+    with _users_code(target):
+        module = import_users(where)
+        return reduce(getattr, attribute.split("."), module), module
 
 
 def _from_code(target: str, name: str = "") -> Loaded:
     where, _, attribute = target.rpartition(":")
-    with _users_code(target):
-        module = import_users(where)
-        found = reduce(getattr, attribute.split("."), module)
+    found, module = import_target(target)
     return from_object(found, name or f"{Path(where).stem if where.endswith('.py') else where}:{attribute}", module)
 
 

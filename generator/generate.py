@@ -5,6 +5,7 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any, Protocol
 
+from bokehbench.aperture import ROUND
 from bokehbench.base import files
 from bokehbench.base.parallel import Execution
 from bokehbench.errors import BokehError
@@ -33,9 +34,11 @@ def scene_maker(recipe: BaseRecipe, device: str = "cpu", backend: str = "auto", 
     return kind.of(recipe, device, backend, premultiplied)
 
 
-def dataset_id(maker: Maker) -> str:
+def dataset_id(maker: Maker, backend: str = "auto") -> str:
     """What decides a scene's pixels. Length does not: a short set is the start of a longer one."""
     content = maker.recipe.model_dump(exclude={"name", "scenes", "format_version", *maker.recipe.sources})
+    if backend == "mitsuba":  # every other back end traces the same rays; its truth has noise of its own
+        content["backend"] = backend
     return files.digest(content, maker.assets.fingerprint, maker.version)
 
 
@@ -56,9 +59,11 @@ def generate(
         words += [f"--{key}", str(getattr(recipe, key))]
     if premultiplied:
         words.append("--premultiplied")
+    if backend == "mitsuba":
+        words += ["--backend", backend]
     plan = Manifest(
         name=recipe.name,
-        dataset_id=dataset_id(maker),
+        dataset_id=dataset_id(maker, backend),
         recipe=recipe.model_dump(mode="json"),
         generator_version=maker.version,
         assets=maker.assets.fingerprint,
@@ -66,6 +71,9 @@ def generate(
         scenes=recipe.scenes,
         lenses=recipe.lenses,
         repair=shlex.join(words),
+        regions=recipe.regions,
+        rank_by=recipe.rank_by,
+        shaped=recipe.random_apertures or recipe.aperture != ROUND,
     )
     credits = sorted((asset.name, asset.credit) for asset in maker.assets.all)
     # Small sets still get several shards, so that several workers have something to do.

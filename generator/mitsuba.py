@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from bokehbench.aperture import ROUND
 from bokehbench.errors import BokehError, describe, import_extra, log
 from bokehbench.lens import Lens
 
@@ -31,6 +32,8 @@ def compiled_mitsuba(cuda: bool = False) -> Any:
 
 def thin_lens(lens: Lens, width: int, height: int, focal_px: float, samples: int) -> dict[str, Any]:
     """A camera at the origin that looks along +z, in a world whose disparity is 1 / z."""
+    if lens.blur and lens.aperture != ROUND:
+        raise BokehError("Mitsuba's aperture is round only; trace other shapes with the cpu back end.")
     optics = {"type": "perspective"}
     if lens.blur:
         optics = {"type": "thinlens", "aperture_radius": lens.blur / focal_px, "focus_distance": 1 / lens.focus}  # type: ignore[dict-item]

@@ -1,20 +1,24 @@
 """Recipes: typed, versioned descriptions of a set of scenes (docs/datasets.md)."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from bokehbench.aperture import Aperture, reach
 from bokehbench.base.records import Record, check_version, read_table
 from bokehbench.errors import BokehError, nearest
 from bokehbench.lens import MAX_RADIUS_PX, Lens
+from bokehbench.regions import BAND, HIGHLIGHTS
 
-RECIPE_VERSION = 1
+RECIPE_VERSION = 2
 Share = Annotated[float, Field(ge=0, le=1)]
 Blur = Annotated[float, Field(ge=0, le=MAX_RADIUS_PX)]
 Gamma = Annotated[float, Field(ge=0.1, le=8)]
 Span = Annotated[float, Field(ge=0.1, le=3)]
+LampRadius = Annotated[float, Field(gt=0, le=64)]
 Split = Literal["train", "test", "fit", "validation"]
 
 
@@ -22,10 +26,14 @@ Count = Annotated[int, Field(ge=3, le=16, strict=True)]
 
 
 class BaseRecipe(Record):
-    """What every kind of scene has. The dataset id hashes a recipe's fields, so a released kind gains none."""
+    """What every kind of scene has. The dataset id hashes a recipe's fields, so a new one goes in `added_in`."""
 
     maker: ClassVar[str]  # module:class; see generate.Maker
     sources: ClassVar[dict[str, tuple[str, ...]]]  # the keys that name assets, and their values that are no folder
+    pixel_keys: ClassVar[tuple[str, ...]] = ("blurs",)  # lengths, which scale with `size`
+    regions: ClassVar[tuple[str, ...]] = (BAND.name,)
+    rank_by: ClassVar[str] = ""
+    added_in: ClassVar = dict.fromkeys(("blades", "rotation", "squeeze", "random_apertures"), 2)
 
     format_version: int = RECIPE_VERSION
     name: Annotated[str, Field(min_length=1, max_length=100)]
@@ -41,14 +49,31 @@ class BaseRecipe(Record):
     random_lenses: Annotated[int, Field(ge=0, le=100, strict=True)] = 0  # 0: each blur on each focal target
     focus_on_layer: Share = 0.0  # the share of random lenses that focus on a target
     gamma: tuple[Gamma, Gamma] = (2.2, 2.2)
+    blades: Annotated[int, Field(strict=True)] = 0
+    rotation: float = 0.0
+    squeeze: float = 1.0
+    random_apertures: bool = False  # each scene gets a polygon or an oval of its own
 
     @model_validator(mode="after")
     def _check_bounds(self) -> Self:
-        for key in ("span", "gamma", "objects"):
+        for key in ("span", "gamma", "objects", "lamp_radii"):
             low, high = getattr(self, key, (0, 0))
             if low > high:
                 raise ValueError(f"{key}: give the lower bound first")
+        if self.random_apertures and self.aperture != Aperture():
+            raise ValueError("random_apertures draws each scene's shape; drop it, or blades and squeeze")
+        if self.widest_blur > MAX_RADIUS_PX:
+            raise ValueError(f"the aperture is over {MAX_RADIUS_PX} px in radius; lower blurs or raise squeeze")
         return self
+
+    @property
+    def aperture(self) -> Aperture:
+        return Aperture(self.blades, self.rotation, self.squeeze)
+
+    @property
+    def widest_blur(self) -> float:
+        """The farthest that any lens's aperture extends from its centre, in px."""
+        return max(self.blurs) * reach(self.aperture)
 
     @property
     def targets(self) -> int:
@@ -72,14 +97,24 @@ class BaseRecipe(Record):
             aims = list(range(len(focuses))) * len(self.blurs)
             blurs = [blur for blur in self.blurs for _ in focuses]
         lenses = [Lens(blur, focuses[aim] if aim >= 0 else rng.random(), gamma) for blur, aim in zip(blurs, aims)]
-        return tuple(lenses), tuple(aims)
+        aperture = _random_aperture(rng) if self.random_apertures else self.aperture  # last, so that it moves nothing
+        return tuple(replace(lens, aperture=aperture) for lens in lenses), tuple(aims)
 
     def changed(self, **changes: object) -> Self:
         """This recipe with the changes that are not None. Blur scales with size, so scenes look the same."""
         values: dict[str, Any] = self.model_dump() | {key: value for key, value in changes.items() if value is not None}
-        if "blurs" not in changes:
-            values["blurs"] = [blur * values["size"] / self.size for blur in self.blurs]
-        return self.parse(values, f"recipe {self.name}")
+        scaled = {key: lengths for key, lengths in self.lengths_at(values["size"]).items() if key not in changes}
+        return self.parse(values | scaled, f"recipe {self.name}")
+
+    def lengths_at(self, size: int) -> dict[str, list[float]]:
+        return {key: [length * size / self.size for length in getattr(self, key)] for key in self.pixel_keys}
+
+
+def _random_aperture(rng: np.random.Generator) -> Aperture:
+    """A quarter are ovals; the others have 5 to 8 blades."""
+    if rng.random() < 0.25:
+        return Aperture(squeeze=round(rng.uniform(1.3, 2), 2))
+    return Aperture(int(rng.integers(5, 9)), round(rng.uniform(0, 360), 1))
 
 
 class Recipe(BaseRecipe):
@@ -94,7 +129,7 @@ class Recipe(BaseRecipe):
 
     @model_validator(mode="after")
     def _check_slant(self) -> Self:
-        if self.slant != "flat" and max(self.blurs) * self.tilt > 0.5 * (self.size - 1) * (self.foregrounds + 1):
+        if self.slant != "flat" and self.widest_blur * self.tilt > 0.5 * (self.size - 1) * (self.foregrounds + 1):
             raise ValueError("rays would graze the slanted layers; lower blurs or tilt")
         return self
 
@@ -112,13 +147,35 @@ class SolidRecipe(BaseRecipe):
 
     @model_validator(mode="after")
     def _check_aperture(self) -> Self:
-        if max(self.blurs) > 0.25 * self.size:
+        if self.widest_blur > 0.25 * self.size:
             raise ValueError("the aperture would reach the floor; keep blurs within a quarter of size")
         return self
 
     @property
     def targets(self) -> int:
         return 4  # three objects and the backdrop
+
+
+class LightsRecipe(SolidRecipe):
+    """Solid scenes out of doors, with light over white. They use no photograph."""
+
+    maker: ClassVar = "bokehbench.generator.lights.maker:LightsMaker"
+    sources: ClassVar = {"meshes": ("builtin", "meshes")}
+    pixel_keys: ClassVar = ("blurs", "lamp_radii")
+    regions: ClassVar = (BAND.name, HIGHLIGHTS.name)
+    rank_by: ClassVar = "psnr_hl"
+
+    assets: Literal["none"] = "none"
+    lamp_radii: tuple[LampRadius, LampRadius] = (1.0, 6.0)  # in px
+    lamp_points: Annotated[int, Field(ge=1, le=4096, strict=True)] = 64  # the least on each lamp
+    sky_rays: Annotated[int, Field(ge=1, le=10**6, strict=True)] = 4096  # by day, where the sky may show
+
+    def oldest_version(self) -> int:
+        return 2
+
+    @property
+    def targets(self) -> int:
+        return 2  # the nearest object, and one halfway back
 
 
 _TRAIN = Recipe(
@@ -150,6 +207,9 @@ _COMPACT = _TRAIN.changed(
     gamma=(2.2, 2.2),
 )
 _SOLID = SolidRecipe(name="test-solid", scenes=50, seed=4, rays=512, span=(0.55, 0.95), blurs=(40.0, 80.0))
+_LIGHTS = LightsRecipe(
+    name="test-lights", scenes=40, seed=7, rays=512, span=(0.5, 0.85), objects=(4, 6), blurs=(40.0, 80.0)
+)
 RECIPES: dict[str, Any] = {
     recipe.name: recipe
     for recipe in (
@@ -175,6 +235,26 @@ RECIPES: dict[str, Any] = {
         ),
         _SOLID.changed(name="validation-solid", scenes=8, seed=6, split="validation", blurs=(30.0, 70.0)),
         _SOLID.changed(name="mini-solid", scenes=2, size=256, rays=256, assets="builtin", meshes="builtin"),
+        _LIGHTS,
+        _LIGHTS.changed(name="test-shapes", scenes=20, random_apertures=True),
+        _LIGHTS.changed(
+            name="train-lights",
+            scenes=1000,
+            size=512,
+            seed=8,
+            rays=256,
+            sky_rays=1024,
+            lamp_radii=(0.5, 6.0),
+            split="fit",
+            procedural=0.1,
+            blurs=(6.0, 44.0),
+            random_lenses=4,
+            focus_on_layer=0.8,
+        ),
+        _LIGHTS.changed(name="validation-lights", scenes=8, seed=9, split="validation", blurs=(30.0, 70.0)),
+        _LIGHTS.changed(
+            name="mini-lights", scenes=2, size=256, rays=128, sky_rays=384, lamp_radii=(0.5, 2.0), meshes="builtin"
+        ),
     )
 }
 
@@ -198,5 +278,5 @@ def load_recipe(name: str) -> BaseRecipe:
             values[key] = str(path.parent / values[key])
     start = RECIPES[base].model_dump() | {"name": path.stem}
     if isinstance(values.get("size"), int):
-        start["blurs"] = [blur * values["size"] / start["size"] for blur in start["blurs"]]
+        start |= RECIPES[base].lengths_at(values["size"])
     return RECIPES[base].parse(start | values, path)

@@ -3,155 +3,179 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from bokehbench.base import files
-from bokehbench.errors import BokehError, log
-from bokehbench.formats.results import ABLATION, CLEAN, Run, RunRecord, find_runs
-from bokehbench.leaderboard.official import FULL_SCENES, LITE_SCENES, published_folder
+from bokehbench.base.names import as_printed
+from bokehbench.errors import BokehError, log, nearest
+from bokehbench.formats.gaps import Gap, Standard, find_gaps
+from bokehbench.formats.results import choose_columns, find_runs, named_table
+from bokehbench.formats.rows import RunRecord
+from bokehbench.leaderboard import official
+from bokehbench.leaderboard.contenders import Contender, Found, contenders_of, tagged
+from bokehbench.leaderboard.suites import LITE_SCENES, SUITES, USUAL_SUITE, Suite, official_sets, set_name, suite_of
+from bokehbench.measures import Column
+from bokehbench.tracks import ABLATION, CLEAN
 
 BoardKey = tuple[str, int, str]  # dataset id, protocol, track
+RANKED, REFERENCE, INCOMPLETE, UNRANKED = "ranked", "reference", "incomplete", "unranked"
 
 
 @dataclass(frozen=True)
-class Entry:
-    """One method on one board. Its rows may come from several folders, as those of a job array do."""
+class Standing:
+    """A contender on one board."""
 
-    runs: tuple[Run, ...]
-    rows: pd.DataFrame
-    shipped: bool
-    published: bool = False  # its rows are the package's, wherever they were read
+    name: str
+    contender: Contender
+    rows: pd.DataFrame  # of the board's scenes, with the board's columns
+    gaps: list[Gap]
+    means: pd.DataFrame  # [scene, column]; blank in any column that has a gap
 
     @property
     def record(self) -> RunRecord:
-        return self.runs[0].record
+        return self.contender.record
 
     @property
-    def asked(self) -> int:
-        return max(run.record.scenes for run in self.runs)
-
-    def picture(self, scene: int, lens: int) -> Path | None:
-        return next(filter(Path.exists, (run.picture(scene, lens) for run in self.runs)), None)
+    def is_whole(self) -> bool:
+        return all(gap.column for gap in self.gaps)
 
 
 @dataclass(frozen=True)
 class Board:
     name: str
+    record: RunRecord  # for what all its rows share: dataset, lenses, protocol and track
     scenes: int
-    entries: tuple[Entry, ...]
+    columns: Sequence[Column]
+    standings: tuple[Standing, ...]
     beside_longer: bool = False  # the lite board of a test set that also has a longer one here
-
-    @property
-    def record(self) -> RunRecord:
-        """For what all its entries share: dataset, lenses, protocol and track."""
-        return self.entries[0].record
+    rank_by: str = ""  # as the user asked
 
     @property
     def images(self) -> int:
-        return self.scenes * self.record.lenses
+        return len(self.record.images(self.scenes))
 
-    def complete(self) -> list[Entry]:
-        return [entry for entry in self.entries if len(entry.rows) == self.images]
+    @property
+    def suite(self) -> Suite | None:
+        return suite_of(self.record)
+
+    @cached_property
+    def filled(self) -> list[Column]:
+        """The columns that have a value."""
+        return [c for c in self.columns if any(one.means[c.name].notna().any() for one in self.standings)]
+
+    @cached_property
+    def ranking(self) -> Column:
+        """The first that the board has of: the user's choice, its suite's, its dataset's, and the usual one."""
+        wishes = self.rank_by, self.suite and self.suite.rank_by, self.record.rank_by, USUAL_SUITE.rank_by
+        return next((c for wish in wishes for c in self.filled or self.columns if c.name == wish), self.columns[0])
+
+    def hides_a_version_of(self, column: Column) -> bool:
+        """Whether a row is blank in this column because its values are of another version."""
+        for one in (one for one in self.standings if one.rows[column.name].isna().all()):
+            stored = one.contender.rows
+            if any(
+                key.startswith(f"{column.name}@") and stored[key].notna().any()
+                for key in stored.columns.drop(column.key, errors="ignore")
+            ):
+                return True
+        return False
+
+    def status(self, standing: Standing) -> str:
+        if not standing.is_whole:
+            return INCOMPLETE
+        if standing.record.origin == "reference":
+            return REFERENCE
+        return RANKED if standing.means[self.ranking.name].notna().any() else UNRANKED
+
+    def having(self, *statuses: str) -> list[Standing]:
+        return [one for one in self.standings if self.status(one) in statuses]
+
+    def merits(self, standing: Standing) -> pd.Series:
+        """Its score on each scene, with the sign that makes higher better."""
+        return standing.means[self.ranking.name] * (-1 if self.ranking.lower_is_better else 1)
+
+    @cached_property
+    def ranked(self) -> list[Standing]:
+        """Best first."""
+        return sorted(self.having(RANKED), key=lambda one: -self.merits(one).mean())
 
 
 def board_key(record: RunRecord) -> BoardKey:
     return record.dataset_id, record.protocol, record.track
 
 
-def load_boards(roots: Sequence[Path], scenes: int | None = None, published: bool = True) -> list[Board]:
+def scene_means(rows: pd.DataFrame, columns: Sequence[Column], gaps: Sequence[Gap] = ()) -> pd.DataFrame:
+    """An image whose region is empty is left out of that region's means. A mean over a gap would be cited as whole."""
+    means = rows.groupby("scene")[[column.name for column in columns]].mean()
+    for gap in gaps:
+        means[gap.column or list(means.columns)] = np.nan
+    return means
+
+
+def load_boards(
+    roots: Sequence[Path], scenes: int | None = None, published: bool = True, rank_by: str | None = None
+) -> list[Board]:
     """A board covers the most scenes that any of its methods was asked for, unless `scenes` says fewer.
 
     A test set's board that is longer than the lite one gets that beside it, and leaves the lite rows to it.
     """
-    found = [_Found(run, root.resolve()) for root in roots for run in find_runs(root)]
+    found = [Found(run, root.resolve()) for root in roots for run in find_runs(root)]
     if not found:
         raise BokehError(f"{', '.join(map(str, roots))}: holds no results; `bokehbench score` makes them.")
-    shipped = _by_board(_Found(run, None) for run in find_runs(published_folder())) if published else {}
+    own_runs = _by_board(found)
+    shipped = _by_board(
+        Found(run, None) for run in official.published_runs({key[0] for key in own_runs} if published else ())
+    )
     boards = []
-    for key, own in _by_board(found).items():
-        stamps = {(one.run.record.fingerprint, one.run.record.time) for one in shipped.get(key, [])}
-        entries = [
-            replace(entry, published=(entry.record.fingerprint, entry.record.time) in stamps)
-            for entry in _entries(own + shipped.get(key, []))
-        ]
-        count = max(entry.asked for entry in entries if not entry.shipped)
+    for key, own in own_runs.items():
+        contenders = contenders_of(own + shipped.get(key, []))
+        count = max(contender.own_scenes for contender in contenders)
         count, name = min(count, scenes or count), own[0].run.record.dataset
-        if key[0] in FULL_SCENES and count > LITE_SCENES:
-            boards.append(replace(_cut(entries, LITE_SCENES), beside_longer=True))
-            entries = [entry for entry in entries if entry.asked > LITE_SCENES]
-        fewest = min((entry.asked for entry in entries if entry.shipped), default=count)
+        if key[0] in official_sets() and count > LITE_SCENES:
+            boards.append(replace(board_of(contenders, LITE_SCENES), beside_longer=True))
+            contenders = [contender for contender in contenders if contender.asked > LITE_SCENES]
+        fewest = min((contender.asked for contender in contenders if contender.shipped), default=count)
         if fewest < count:
             log.warning("%s: shipped rows cover %d scenes; --scenes %d ranks yours among them", name, fewest, fewest)
-        boards.append(_cut(entries, count))
-    return _named(boards)
+        boards.append(board_of(contenders, count))
+    boards = _told_apart(_named(boards))
+    for line in dict.fromkeys(line for board in boards for line in gap_lines(board)):
+        log.warning("%s", line)
+    return _ranked_by(boards, rank_by) if rank_by else boards
 
 
-def _cut(entries: list[Entry], scenes: int) -> Board:
-    kept = tuple(replace(entry, rows=entry.rows[entry.rows.scene < scenes]) for entry in entries)
-    return Board(entries[0].record.dataset, scenes, kept)
+def board_of(contenders: Sequence[Contender], scenes: int) -> Board:
+    records = [run.record for contender in contenders for run in contender.runs]
+    columns = choose_columns(records, [contender.rows for contender in contenders])
+    tables = [named_table(one.rows[one.rows.scene < scenes], columns) for one in contenders]
+    order = sorted(range(len(contenders)), key=lambda number: not contenders[number].published)
+    standard = Standard.of([contenders[n].record for n in order], [tables[n] for n in order], scenes, columns)
+    standings = []
+    for contender, rows in zip(contenders, tables):
+        gaps = find_gaps(contender.record, rows, standard)
+        standings.append(Standing(contender.name, contender, rows, gaps, scene_means(rows, columns, gaps)))
+    record = standard.record
+    return Board(set_name(record.dataset, record.dataset_id), record, scenes, columns, tuple(standings))
 
 
-class _Found(NamedTuple):
-    run: Run
-    root: Path | None  # of the results that hold it; None for a shipped row
-
-    def is_version_of(self, other: "_Found") -> bool:
-        """Of two runs of one name. Where nothing says that they are of one method, they are two."""
-        ours, theirs = self.run.record, other.run.record
-        if ours.is_same_method(theirs) or {ours.origin, theirs.origin} <= {"built-in", "reference"}:
-            return True
-        return self.root == other.root and ours.origin == theirs.origin and not ours.is_rival_of(theirs)
+def gap_lines(board: Board) -> list[str]:
+    """Shipped rows that are merely shorter than the board have had their own warning."""
+    return [
+        f"{one.name} on {board.record.dataset}: {gap.text} ({one.contender.runs[-1].place})."
+        for one in board.standings
+        for gap in one.gaps
+        if not one.contender.shipped
+    ]
 
 
-def _by_board(found: Iterable[_Found]) -> dict[BoardKey, list[_Found]]:
+def _by_board(found: Iterable[Found]) -> dict[BoardKey, list[Found]]:
     groups = defaultdict(list)
     for one in found:
         groups[board_key(one.run.record)].append(one)
     return groups
-
-
-def _entries(found: list[_Found]) -> list[Entry]:
-    """The user's entries, then the shipped ones of other methods."""
-    entries: list[Entry] = []
-    for name in sorted({one.run.record.method for one in found}):
-        methods: list[list[_Found]] = []  # the versions of each method of this name, the user's latest first
-        named = (one for one in found if one.run.record.method == name)
-        for one in sorted(named, key=lambda one: (one.root is not None, one.run.record.time), reverse=True):
-            versions = next((versions for versions in methods if any(map(one.is_version_of, versions))), None)
-            if versions is None:
-                methods.append([one])
-            else:
-                versions.append(one)
-        labels = [name]
-        if len(methods) > 1:
-            labels = [f"{name} ({_tag(versions[0].run.record)})" for versions in methods]
-            places = (f"{label} is {versions[0].run.folder}" for label, versions in zip(labels, methods))
-            log.warning(
-                "%d methods have one name; score with --name to choose others: %s", len(labels), "; ".join(places)
-            )
-        entries += map(_latest, methods, labels)
-    return sorted(entries, key=lambda entry: entry.shipped)
-
-
-def _tag(record: RunRecord) -> str:
-    return files.digest(record.fingerprint, record.probe)[:6]
-
-
-def _latest(versions: list[_Found], label: str) -> Entry:
-    """Older versions stay on disk."""
-    newest, shipped = versions[0].run.record, versions[0].root is None
-    older = [one for one in versions if not one.run.record.is_same_method(newest)]
-    if any(one.root is None for one in older) and not shipped:
-        log.warning("%s on %s: your rows are not of the shipped version; score it again", label, newest.dataset)
-    elif older:
-        log.info("%s on %s: showing the version scored last; --name keeps both", label, newest.dataset)
-    runs = [one.run for one in versions if one not in older and (one.root is None) == shipped]
-    rows = pd.concat([run.table() for run in runs]).sort_values("lpips", kind="stable")  # an empty one last
-    rows = rows.drop_duplicates(["scene", "lens"]).sort_values(["scene", "lens"], ignore_index=True)
-    return Entry(tuple(Run(run.folder, run.record.model_copy(update={"method": label})) for run in runs), rows, shipped)
 
 
 def _named(boards: list[Board]) -> list[Board]:
@@ -159,9 +183,47 @@ def _named(boards: list[Board]) -> list[Board]:
     uses = Counter(name for name, _, _ in {(board.name, *board_key(board.record)[:2]) for board in boards})
     named = []
     for board in boards:
-        record = board.record
-        details = [f"id {record.dataset_id[:8]}, protocol {record.protocol}"] * (uses[board.name] > 1)
-        details += [record.track] * (record.track != CLEAN)
-        details += ["lite"] if board.beside_longer else []
+        record, details = board.record, []
+        if uses[board.name] > 1:
+            details.append(f"id {record.dataset_id[:8]}, protocol {record.protocol}")
+        if record.track != CLEAN:
+            details.append(record.track)
+        if board.beside_longer:
+            details.append("lite")
         named.append(replace(board, name=f"{board.name} ({', '.join(details)})" if details else board.name))
-    return sorted(named, key=lambda b: (b.record.track != CLEAN, b.record.track == ABLATION, b.beside_longer, b.name))
+
+    def place(board: Board) -> tuple[object, ...]:
+        suite = SUITES.index(board.suite) if board.suite else len(SUITES)
+        return board.record.track != CLEAN, board.record.track == ABLATION, suite, board.beside_longer, board.name
+
+    return sorted(named, key=place)
+
+
+def _told_apart(boards: list[Board]) -> list[Board]:
+    """Tables join boards by name, so two methods of one name on different boards each get a tag."""
+    methods = defaultdict[str, list[Standing]](list)  # for each name, one standing of each method that has it
+    for one in sorted(
+        (one for board in boards for one in board.standings), key=lambda one: not one.contender.published
+    ):
+        if not any(one.record.may_share_a_row(other.record) for other in methods[as_printed(one.name)]):
+            methods[as_printed(one.name)].append(one)
+    for name in (name for name, found in methods.items() if len(found) > 1):
+        log.warning("%s names other code or weights on another board, so each gets a tag; score all with one", name)
+
+    def label(one: Standing) -> str:
+        found = methods[as_printed(one.name)]
+        first = next(other for other in found if other is one or one.record.may_share_a_row(other.record))
+        return first.name if len(found) == 1 or first.contender.published else tagged(first.record)
+
+    return [replace(b, standings=tuple(replace(one, name=label(one)) for one in b.standings)) for b in boards]
+
+
+def _ranked_by(boards: list[Board], name: str) -> list[Board]:
+    known = {column.name for board in boards for column in board.filled}
+    if name not in known:
+        hint = nearest(name, known) if known else ""
+        raise BokehError(f"--rank-by {name}: no row has this column; {hint} `score --metric` adds one.")
+    boards = [replace(board, rank_by=name) for board in boards]
+    for board in (board for board in boards if board.ranking.name != name):
+        log.warning("%s has no %s, so it is ranked by %s", board.name, name, board.ranking.name)
+    return boards

@@ -1,14 +1,18 @@
 """Tables with the boards side by side: overall, summary, ablation (Peng et al. 2022, Table 3) and robustness."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import pandas as pd
 
 from bokehbench.base.markup import markdown
-from bokehbench.formats.results import ABLATION, CLEAN
+from bokehbench.leaderboard import text
+from bokehbench.leaderboard.boards import INCOMPLETE, Board
 from bokehbench.leaderboard.overall import JOINER
+from bokehbench.leaderboard.suites import USUAL_SUITE
 from bokehbench.leaderboard.tables import Tables
-from bokehbench.leaderboard.text import LABELS, figure, headings, label, markdown_table, outdated, side_by_side, span
+from bokehbench.measures import Column
+from bokehbench.tracks import ABLATION, CLEAN
 
 ABLATIONS = {
     "mpib": "default: classical fill, 32 planes, normalised",
@@ -27,49 +31,45 @@ class TextTable:
     notes: list[str] = field(default_factory=list)
 
     def markdown(self) -> str:
-        table = markdown_table(list(map(markdown, self.head)), (list(map(markdown, row)) for row in self.rows))
+        table = text.markdown_table(list(map(markdown, self.head)), (list(map(markdown, row)) for row in self.rows))
         return "\n\n".join([table, *map(markdown, self.notes)])
 
 
-def ablation_table(table: pd.DataFrame) -> TextTable | None:
-    table = table[table.track == ABLATION]
-    if table.empty:
+def ablation_table(tables: Tables) -> TextTable | None:
+    boards = [board for board in tables.boards.values() if board.record.track == ABLATION]
+    if not boards:
         return None
-    (_, methods), order = side_by_side(table), list(ABLATIONS)
-    methods.sort(key=lambda pair: order.index(pair[0]["method"]) if pair[0]["method"] in order else len(order))
+    columns, order = text.shown_columns(boards[0]), [*ABLATIONS, *tables.leaderboard.method]
+    methods = sorted(text.side_by_side(tables, boards), key=lambda pair: order.index(pair[0]["method"]))
     rows = [
-        [ABLATIONS.get(first["method"], first["method"]), *(_joined(row, list(LABELS)) for row in found)]
+        [ABLATIONS.get(first["method"], first["method"]), *(_joined(row, columns) for row in found)]
         for first, found in methods
     ]
-    heads = [head.replace(f" ({ABLATION})", "") for head in headings(table)]
-    return TextTable([" / ".join(LABELS.values()), *heads], rows, outdated(table))
+    heads = [text.heading(board).replace(f" ({ABLATION})", "") for board in boards]
+    return TextTable([_heads(columns), *heads], rows, _outdated(tables, boards))
 
 
 def overall_tables(tables: Tables) -> list[TextTable]:
-    """One table; or with boards longer than the lite ones, one of each length."""
+    """One for each group of boards that is ranked together."""
     found = []
     for joined, ranking in tables.overall.groupby("boards", sort=False):
-        boards = tables.leaderboard[tables.leaderboard.dataset.isin(joined.split(JOINER))]
-        _, methods = side_by_side(boards)
+        boards = [tables.boards[name] for name in joined.split(JOINER)]
+        column = boards[0].ranking
         cells = {
-            first["method"]: [label(first), *(_joined(row, ["psnr_ob"]) for row in rows)] for first, rows in methods
+            first["method"]: [text.label(first), *(_joined(row, [column]) for row in rows)]
+            for first, rows in text.side_by_side(tables, boards)
         }
         rows = [
-            [*cells[row["method"]], figure(row["psnr_ob"], "psnr_ob"), span(row, "psnr_ob"), _overall_rank(row)]
+            [*cells[row["method"]], text.figure(row[column.name], column), text.span(row, column), _overall_rank(row)]
             for row in ranking.to_dict("records")
         ]
-        head = ["Boundary PSNR", *headings(boards), "Mean", "95%", "Rank (95%)"]
-        found.append(TextTable(head, rows, outdated(boards)))
+        head = [column.title, *map(text.heading, boards), "Mean", "95%", "Rank (95%)"]
+        found.append(TextTable(head, rows, _outdated(tables, boards)))
     return found
 
 
 def _overall_rank(row: dict) -> str:
-    if pd.isna(row["rank"]):
-        return "lacks a set"
-    if pd.isna(row["rank_low"]):
-        return str(row["rank"])
-    low, high = row["rank_low"], row["rank_high"]
-    return f"{row['rank']} ({low if low == high else f'{low} to {high}'})"
+    return "lacks a set" if pd.isna(row["rank"]) else text.place(row)
 
 
 def agreement_table(tables: Tables) -> TextTable | None:
@@ -80,23 +80,40 @@ def agreement_table(tables: Tables) -> TextTable | None:
     return TextTable(["Sets", "Methods", "Rank correlation (Spearman)"], rows) if rows else None
 
 
-def summary_table(table: pd.DataFrame) -> TextTable | None:
-    return _compact(table[table.track == CLEAN], ["psnr", "psnr_ob", "lpips"])
+def summary_table(tables: Tables) -> TextTable | None:
+    return _compact(tables, [board for board in tables.boards.values() if board.record.track == CLEAN])
 
 
-def robustness_table(table: pd.DataFrame) -> TextTable | None:
-    return _compact(table[~table.track.isin([CLEAN, ABLATION])], ["psnr", "psnr_ob"])
+def robustness_table(tables: Tables) -> TextTable | None:
+    return _compact(tables, [board for board in tables.boards.values() if board.record.track not in (CLEAN, ABLATION)])
 
 
-def _compact(table: pd.DataFrame, metrics: list[str]) -> TextTable | None:
-    if table.empty:
+def short_columns(board: Board) -> list[Column]:
+    """The one that ranks it, and those that its suite shows beside that."""
+    beside = (board.suite or USUAL_SUITE).beside
+    return [column for column in board.columns if column == board.ranking or column.name in beside]
+
+
+def _compact(tables: Tables, boards: Sequence[Board]) -> TextTable | None:
+    if not boards:
         return None
-    _, methods = side_by_side(table)
-    rows = [[label(first), *(_joined(row, metrics) for row in found)] for first, found in methods]
-    return TextTable([" / ".join(LABELS[metric] for metric in metrics), *headings(table)], rows, outdated(table))
+    rows = [
+        [text.label(first), *(_joined(row, short_columns(board)) for board, row in zip(boards, found))]
+        for first, found in text.side_by_side(tables, boards)
+    ]
+    heads = [f"{text.heading(board)}: {_heads(short_columns(board))}" for board in boards]
+    return TextTable(["Method", *heads], rows, text.notes(tables, boards))
 
 
-def _joined(row: dict | None, metrics: list[str]) -> str:
-    if row is None or row["status"] == "incomplete":
-        return "incomplete" if row else ""
-    return " / ".join(figure(row[metric], metric) or "-" for metric in metrics)
+def _outdated(tables: Tables, boards: Sequence[Board]) -> list[str]:
+    return text.outdated(row for board in boards for row in tables.rows_of(board))
+
+
+def _heads(columns: Sequence[Column]) -> str:
+    return " / ".join(column.heading for column in columns)
+
+
+def _joined(row: dict | None, columns: Sequence[Column]) -> str:
+    if row is None or row["status"] == INCOMPLETE:
+        return INCOMPLETE if row else ""
+    return " / ".join(text.figure(row[column.name], column) or "-" for column in columns)

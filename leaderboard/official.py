@@ -1,16 +1,23 @@
-"""The published rows, and the test sets that they are of."""
+"""The published rows, which ship in the package."""
 
+from collections.abc import Collection, Iterator
 from importlib.resources import files as package_files
 from pathlib import Path
 
 import pandas as pd
 
-LITE_SCENES = 20
-FULL_SCENES = {"5187b1e6629c7b7a": 100, "070d51cf96445340": 100, "c6a76fdcee90371b": 50}  # by dataset id
+from bokehbench.formats.results import Run, find_runs
 
 
 def published_folder() -> Path:
     return Path(str(package_files("bokehbench.published")))
+
+
+def published_runs(dataset_ids: Collection[str]) -> Iterator[Run]:
+    """Those of these datasets. A board's folder holds its dataset's id, so the others need not be read."""
+    for folder in sorted(published_folder().iterdir()):
+        if folder.is_dir() and any(f"-{dataset_id[:8]}-" in folder.name for dataset_id in dataset_ids):
+            yield from (run for run in find_runs(folder) if run.record.dataset_id in dataset_ids)
 
 
 def published_times() -> pd.DataFrame:

@@ -8,16 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bokehbench.formats.results import METRICS
-
 RESAMPLES = 10_000
 LEVEL = 0.05
-
-
-def scene_means(rows: pd.DataFrame) -> pd.DataFrame:
-    """Images with an empty band have no `_ob` score and are left out. LPIPS counts only if no image lacks it."""
-    means = rows.groupby("scene")[list(METRICS)].mean()
-    return means if rows.lpips.notna().all() else means.assign(lpips=np.nan)
 
 
 @lru_cache(maxsize=4)
@@ -55,19 +47,24 @@ def holm(p_values: Sequence[float]) -> np.ndarray:
     return corrected
 
 
-def ranks(scores: Sequence[pd.Series]) -> list[int]:
-    """For per-scene scores, best first: a method shares the rank of the group above unless its leader beats it."""
+def rank_ranges(scores: Sequence[pd.Series]) -> list[tuple[int, int]]:
+    """For per-scene scores, higher being better: the best and the worst place that the paired tests leave each method.
+
+    The best is 1 plus the number of methods that beat it, and the worst is the last place less the number that it beats.
+    """
     pairs = list(combinations(range(len(scores)), 2))
-    p_values = dict(zip(pairs, holm([paired_p(scores[one] - scores[other]) for one, other in pairs])))
-    result: list[int] = []
-    for index in range(len(scores)):
-        tied = bool(result) and p_values[result[-1] - 1, index] >= LEVEL
-        result.append(result[-1] if tied else index + 1)
-    return result
+    differences = [scores[one] - scores[other] for one, other in pairs]
+    wins, losses = [0] * len(scores), [0] * len(scores)
+    for pair, difference, p in zip(pairs, differences, holm(list(map(paired_p, differences)))):
+        if p < LEVEL:
+            winner, loser = pair if difference.mean() > 0 else pair[::-1]
+            wins[winner] += 1
+            losses[loser] += 1
+    return [(1 + lost, len(scores) - won) for won, lost in zip(wins, losses)]
 
 
-def resampled_means(scores: pd.DataFrame) -> np.ndarray:
-    """[resample, method] for scores [scene, method]. Sets of one length, which may share scenes, draw alike."""
-    draws = np.random.default_rng(0).multinomial(len(scores), np.full(len(scores), 1 / len(scores)), RESAMPLES)
+def resampled_means(scores: pd.DataFrame, family: int) -> np.ndarray:
+    """[resample, method] for scores [scene, method]. Sets of one `family` show the same scenes, and draw alike."""
+    draws = np.random.default_rng(family).multinomial(len(scores), np.full(len(scores), 1 / len(scores)), RESAMPLES)
     with np.errstate(invalid="ignore"):
         return (draws @ scores.fillna(0).to_numpy()) / (draws @ scores.notna().to_numpy())

@@ -1,6 +1,6 @@
 """Every published figure, as pandas tables."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -9,81 +9,112 @@ import pandas as pd
 
 from bokehbench.formats.results import METRICS, image_id, is_lossy
 from bokehbench.leaderboard import statistics
-from bokehbench.leaderboard.boards import Board, Entry
+from bokehbench.leaderboard.boards import INCOMPLETE, RANKED, REFERENCE, UNRANKED, Board, Standing, scene_means
 from bokehbench.leaderboard.overall import AGREEMENT_COLUMNS, OVERALL_COLUMNS, agreement_rows, overall_rows
-from bokehbench.leaderboard.statistics import scene_means
+from bokehbench.measures import known_metrics
+from bokehbench.regions import region_names
+
+Rows = list[dict[str, Any]]
+NAMES = ("leaderboard", "pairs", "by_blur", "by_focus", "by_f_number", "worst", "overall", "agreement")
 
 _WORST = 3
 _MOST_BLURS = 8
 _WHOLE_RANKS = dict.fromkeys(("rank", "rank_low", "rank_high"), "Int64")
+# Released columns keep their places, and new ones follow them.
+_SUMMARY = ["method", "rank", "tied", "status", "samples", *METRICS]
+_SUMMARY += [f"{name}_{end}" for name in METRICS for end in ("low", "high")]
+_SUMMARY += ["prepare_seconds", "lens_seconds", "hardware", "lossy", "origin", "shipped", "version", "weights"]
+_SUMMARY += ["description", "paper", "code", "parameters", "training_data", "scenes", "images", "track", "dataset_id"]
+_SUMMARY += ["protocol", "release", "date", "beside_longer"]
+_SUMMARY += ["rank_low", "rank_high", "ranked_by", "suite", "needs_disparity", "fitted", "notes"]
+_IMAGE_FACTS = [
+    "dataset",
+    "boards",
+    "id",
+    "scene",
+    "lens",
+    "blur",
+    "focus",
+    "focus_layer",
+    "f_number",
+    "seconds",
+    "file_format",
+]
+
+
+def is_taken_column(name: str) -> bool:
+    """Whether a user's metric of this name could be confused with another column."""
+    endings = tuple(f"_{ending}" for ending in ("low", "high", *region_names()))
+    return name.lower() in (*_SUMMARY, *_IMAGE_FACTS, *known_metrics()) or name.endswith(endings)
 
 
 @dataclass(frozen=True)
 class Tables:
-    """`dataset` holds a board's name."""
+    """In each, `dataset` holds a board's name."""
 
+    boards: dict[str, Board]
     leaderboard: pd.DataFrame
     pairs: pd.DataFrame
     by_blur: pd.DataFrame
     by_focus: pd.DataFrame
+    by_f_number: pd.DataFrame
     worst: pd.DataFrame
     overall: pd.DataFrame
     agreement: pd.DataFrame
 
     @classmethod
     def of(cls, boards: Sequence[Board]) -> "Tables":
-        def table(rows: Callable[[Board], list[dict[str, Any]]], *columns: str) -> pd.DataFrame:
-            every = [{"dataset": board.name} | row for board in boards for row in rows(board)]
-            return pd.DataFrame(every, columns=["dataset", *columns] if columns else None)
+        def table(rows: Callable[[Board], Rows], *first: str) -> pd.DataFrame:
+            return _frame(
+                ({"dataset": board.name} | row for board in boards for row in rows(board)), ["dataset", *first]
+            )
 
         return cls(
-            table(_summary).astype({"rank": "Int64", "parameters": "Int64"}),
+            {board.name: board for board in boards},
+            table(_summary, *_SUMMARY).astype(_WHOLE_RANKS | {"parameters": "Int64"}),
             table(_pairs, "method", "other", "metric", "difference", "low", "high", "p", "p_holm"),
             table(lambda board: _breakdown(board, "blur"), "method", "blur", *METRICS),
             table(lambda board: _breakdown(board, "focus_layer"), "method", "focus_layer", *METRICS),
-            table(_worst, "method", "id", "blur", "focus_layer", "psnr", "psnr_ob"),
-            pd.DataFrame(overall_rows(boards), columns=OVERALL_COLUMNS).astype(_WHOLE_RANKS),
-            pd.DataFrame(agreement_rows(boards), columns=AGREEMENT_COLUMNS),
+            table(lambda board: _breakdown(board, "f_number"), "method", "f_number", *METRICS),
+            table(_worst, "method", "id", "blur", "focus_layer", *METRICS),
+            _frame(overall_rows(boards), OVERALL_COLUMNS).astype(_WHOLE_RANKS),
+            _frame(agreement_rows(boards), AGREEMENT_COLUMNS),
         )
 
+    def frames(self) -> dict[str, pd.DataFrame]:
+        return {name: getattr(self, name) for name in NAMES}
 
-def ranking_metric(board: Board) -> str:
-    """Boundary PSNR, unless the board has no boundary at all."""
-    return "psnr_ob" if any(entry.rows.psnr_ob.notna().any() for entry in board.entries) else "psnr"
-
-
-def ranked(board: Board) -> list[Entry]:
-    """Best first. Reference rows and incomplete ones have no rank."""
-    entries, metric = [e for e in board.complete() if e.record.origin != "reference"], ranking_metric(board)
-    return sorted(entries, key=lambda entry: -scene_means(entry.rows)[metric].mean())
+    def rows_of(self, board: Board) -> Rows:
+        return self.leaderboard[self.leaderboard.dataset == board.name].to_dict("records")
 
 
-def _summary(board: Board) -> list[dict[str, Any]]:
-    order = ranked(board)
-    ranks = statistics.ranks([scene_means(entry.rows)[ranking_metric(board)] for entry in order])
+def _frame(rows: Iterable[dict[str, Any]], first: Sequence[str]) -> pd.DataFrame:
+    rows = list(rows)
+    return pd.DataFrame(rows, columns=list(dict.fromkeys([*first, *(key for row in rows for key in row)])))
+
+
+def _summary(board: Board) -> Rows:
+    ranges = statistics.rank_ranges([board.merits(one) for one in board.ranked])
     rows = [
-        _row(board, entry, "ranked") | {"rank": rank, "tied": ranks.count(rank) > 1}
-        for entry, rank in zip(order, ranks)
+        _row(board, one) | {"rank": rank, "tied": low < high, "rank_low": low, "rank_high": high}
+        for rank, (one, (low, high)) in enumerate(zip(board.ranked, ranges), 1)
     ]
-    rows += [_row(board, entry, "reference") for entry in board.complete() if entry.record.origin == "reference"]
-    return rows + [_row(board, entry, "incomplete") for entry in board.entries if len(entry.rows) < board.images]
+    return rows + [_row(board, one) for status in (UNRANKED, REFERENCE, INCOMPLETE) for one in board.having(status)]
 
 
-def _row(board: Board, entry: Entry, status: str) -> dict[str, Any]:
-    record, rows, means = entry.record, entry.rows, scene_means(entry.rows)
-    if status == "incomplete":  # a mean over some of the images would be cited as if it were of all
-        means = means * float("nan")
-    row: dict[str, Any] = {"method": record.method, "rank": None, "tied": False, "status": status, "samples": len(rows)}
-    row |= {metric: float(means[metric].mean()) for metric in METRICS}
-    for metric in METRICS:
-        row |= dict(zip((f"{metric}_low", f"{metric}_high"), statistics.interval(means[metric])))
+def _row(board: Board, standing: Standing) -> dict[str, Any]:
+    record, rows = standing.record, standing.rows
+    row = {"method": standing.name, "tied": False, "status": board.status(standing), "samples": len(rows)}
+    for name, means in standing.means.items():
+        low, high = statistics.interval(means)
+        row |= {name: float(means.mean()), f"{name}_low": low, f"{name}_high": high}
     return row | {
         "prepare_seconds": float(rows.groupby("scene").prepare_seconds.first().mean()),
         "lens_seconds": float(rows.seconds.mean()),
         "hardware": "; ".join(sorted(set(rows.hardware))),
-        "lossy": bool(any(map(is_lossy, rows.file_format))),
+        "lossy": bool(any(map(is_lossy, set(rows.file_format)))),
         "origin": record.origin,
-        "shipped": entry.shipped,
+        "shipped": standing.contender.shipped,
         "version": record.card.version,
         "weights": "; ".join(f"{name} {sha256[:12]}" for name, sha256 in sorted(record.weights.items())),
         **record.card.model_dump(include={"description", "paper", "code", "parameters", "training_data"}),
@@ -95,42 +126,61 @@ def _row(board: Board, entry: Entry, status: str) -> dict[str, Any]:
         "release": record.release,
         "date": record.time[:10],
         "beside_longer": board.beside_longer,
+        "ranked_by": board.ranking.name,
+        "suite": board.suite.name if board.suite else "",
+        "needs_disparity": record.card.needs_disparity,
+        "fitted": bool(board.record.fitted),
+        "notes": " ".join([*(f"It {gap.text}." for gap in standing.gaps), *board_notes(board)]),
     }
 
 
-def _pairs(board: Board) -> list[dict[str, Any]]:
-    rows, means = [], {entry.record.method: scene_means(entry.rows) for entry in ranked(board)}
-    for method, other in combinations(means, 2):
-        for metric, differences in (means[method] - means[other]).dropna(axis=1, how="all").items():
-            low, high = statistics.interval(differences)
-            test = {
-                "difference": differences.mean(),
-                "low": low,
-                "high": high,
-                "p": statistics.paired_p(differences),
-            }
-            rows.append({"method": method, "other": other, "metric": metric} | test)
-    for metric in METRICS:
-        family = [row for row in rows if row["metric"] == metric]
-        for row, corrected in zip(family, statistics.holm([row["p"] for row in family])):
-            row["p_holm"] = corrected
-    return rows
+def board_notes(board: Board) -> list[str]:
+    """What a reader must know before citing any of its figures."""
+    lines = [board.record.fitted] if board.record.fitted else []
+    for label in dict.fromkeys(column.label for column in board.filled if column.has_unusual_weights):
+        lines.append(f"{label} here is from other weights than the usual ones, so it compares with nobody else's.")
+    for label in dict.fromkeys(column.label for column in board.columns if board.hides_a_version_of(column)):
+        lines.append(f"{label} is blank for rows that have it from another version or other weights; score them again.")
+    return lines
 
 
-def _breakdown(board: Board, column: str) -> list[dict[str, Any]]:
+def _pairs(board: Board) -> Rows:
     rows = []
-    for entry in board.complete():
-        groups = entry.rows[column]
-        if column == "blur" and groups.nunique() > _MOST_BLURS:  # random lenses: quartiles, named by their mean
+    for column in board.filled:
+        family = []
+        for one, other in combinations(board.ranked, 2):
+            differences = one.means[column.name] - other.means[column.name]
+            if differences.notna().any():
+                low, high = statistics.interval(differences)
+                test = {
+                    "difference": differences.mean(),
+                    "low": low,
+                    "high": high,
+                    "p": statistics.paired_p(differences),
+                }
+                family.append({"method": one.name, "other": other.name, "metric": column.name} | test)
+        rows += [row | {"p_holm": p} for row, p in zip(family, statistics.holm([row["p"] for row in family]))]
+    places = {one.name: place for place, one in enumerate(board.ranked)}
+    return sorted(rows, key=lambda row: (places[row["method"]], places[row["other"]]))
+
+
+def _breakdown(board: Board, fact: str) -> Rows:
+    rows = []
+    for one in (one for one in board.having(RANKED, UNRANKED, REFERENCE) if fact in one.rows):
+        groups = one.rows[fact]
+        if fact == "blur" and groups.nunique() > _MOST_BLURS:  # random lenses: quartiles, named by their mean
             groups = groups.groupby(pd.qcut(groups, 4, labels=False, duplicates="drop")).transform("mean").round(1)
-        for value, part in entry.rows.groupby(groups):
-            rows.append({"method": entry.record.method, column: value} | scene_means(part).mean().to_dict())
+        for value, part in one.rows.groupby(groups):
+            rows.append({"method": one.name, fact: value} | scene_means(part, board.columns, one.gaps).mean().to_dict())
     return rows
 
 
-def _worst(board: Board) -> list[dict[str, Any]]:
-    return [
-        row | {"method": entry.record.method, "id": image_id(row["scene"], row["lens"])}
-        for entry in ranked(board)
-        for row in entry.rows.nsmallest(_WORST, ranking_metric(board)).to_dict("records")
-    ]
+def _worst(board: Board) -> Rows:
+    rows, shown = [], ["blur", "focus_layer", *(column.name for column in board.columns)]
+    for one in board.ranked:
+        pick = one.rows.nlargest if board.ranking.lower_is_better else one.rows.nsmallest
+        for row in pick(_WORST, board.ranking.name).to_dict("records"):
+            rows.append(
+                {"method": one.name, "id": image_id(row["scene"], row["lens"])} | {key: row[key] for key in shown}
+            )
+    return rows

@@ -1,85 +1,103 @@
-"""The leaderboard as Markdown and LaTeX."""
+"""The words and figures that every form of a table shares, and the leaderboard as Markdown."""
 
-import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pandas as pd
 
-from bokehbench.base.markup import latex, markdown
-from bokehbench.catalogue import version_of
-from bokehbench.formats.results import ABLATION, CLEAN, ESTIMATED, METRICS
+from bokehbench.base.markup import markdown
+from bokehbench.catalogue import builtin_of, version_of
+from bokehbench.leaderboard.boards import INCOMPLETE, RANKED, UNRANKED, Board
+from bokehbench.leaderboard.tables import Tables, board_notes
+from bokehbench.measures import USUAL_COLUMNS, Column
+from bokehbench.tracks import ABLATION, PHOTO_ONLY, TrackName
 
-LABELS = {"psnr": "PSNR", "psnr_ob": "PSNR-ob", "ssim": "SSIM", "ssim_ob": "SSIM-ob", "lpips": "LPIPS"}
-_NOTES = {
+MARKS = {
     "†": "Re-implemented and retrained at compact size: not the authors' model.",
     "‡": "Saw solid scenes in training; our other networks saw only layered ones.",
+    "§": "Took no depth map, where the other rows were given one.",
 }
+RANGES = (
+    "In brackets are the best and worst place that paired tests over the scenes allow, at 5% after Holm's correction."
+)
 _FEW_SCENES = 10
-_TOO_FEW = "On so few scenes the tests tell few rows apart, so a tie is no sign that two methods are equally good."
-_LATEX_MARKS = {"†": r"\dagger", "‡": r"\ddagger"}
-_DIGITS = {"psnr": 2, "psnr_ob": 2, "ssim": 4, "ssim_ob": 4, "lpips": 4}
-_LATEX_HEADS = {
-    "lpips": r"LPIPS$\downarrow$",
-    "psnr": r"PSNR$\uparrow$",
-    "psnr_ob": r"PSNR$_\mathrm{ob}\uparrow$",
-    "ssim": r"SSIM$\uparrow$",
-    "ssim_ob": r"SSIM$_\mathrm{ob}\uparrow$",
-}
+_TOO_FEW = "On so few scenes the tests tell few rows apart, so a wide range is no sign that methods are equally good."
 
 
-def figure(value: float, metric: str) -> str:
-    return "" if pd.isna(value) else f"{value:.{_DIGITS[metric]}f}"
+def figure(value: float | None, column: Column) -> str:
+    return "" if pd.isna(value) else f"{value:.{column.digits}f}"
 
 
-def span(row: Any, metric: str) -> str:
-    low, high = (figure(row[f"{metric}_{end}"], metric) for end in ("low", "high"))
+def span(row: Any, column: Column) -> str:
+    low, high = (figure(row.get(f"{column.name}_{end}"), column) for end in ("low", "high"))
     return low and f"{low} to {high}"
 
 
+def place(row: Any) -> str:
+    """As in "3 (2 to 5)"."""
+    low, high = row["rank_low"], row["rank_high"]
+    return str(row["rank"]) if pd.isna(low) else f"{row['rank']} ({low if low == high else f'{low} to {high}'})"
+
+
 def rank_text(row: Any) -> str:
-    if row["status"] == "incomplete":
-        return f"incomplete: {row['samples']} of {row['images']}"
-    return "reference" if row["status"] == "reference" else f"{row['rank']}{'=' * bool(row['tied'])}"
+    if row["status"] == INCOMPLETE:
+        return f"incomplete: {row['samples']} of {row['images']}" if row["samples"] < row["images"] else INCOMPLETE
+    if row["status"] == UNRANKED:
+        return f"lacks {row['ranked_by']}"
+    return place(row) if row["status"] == RANKED else row["status"]
 
 
-def track_title(track: str) -> str:
-    kind, _, model = track.partition(":")
-    if kind == ESTIMATED:
-        return f"Disparity estimated by {model}"
-    return "Each set" if track == CLEAN else f"Corrupted disparity, {track}"
-
-
-def _marks(row: Any) -> str:
-    """What a reader must know of a built-in method that ran on networks that we trained."""
-    data = row["training_data"] if row["origin"] == "built-in" else ""
-    return "†" * bool(data and row["paper"]) + "‡" * ("solid" in data)
-
-
-def notes(table: pd.DataFrame) -> list[str]:
-    used = "".join(map(_marks, table.to_dict("records")))
-    return [f"{mark} {note}" for mark, note in _NOTES.items() if mark in used]
-
-
-def cautions(table: pd.DataFrame) -> list[str]:
-    """For tables that show ranks."""
-    return [_TOO_FEW] * bool((table.tied & (table.scenes < _FEW_SCENES) & (table.track != ABLATION)).any())
-
-
-def outdated(table: pd.DataFrame) -> list[str]:
-    """A line naming the rows that the built-in methods would not give today, if there are any."""
-    boards, methods = dict[str, list[str]](), dict[str, list[str]]()
-    for row in table[table.origin == "built-in"].itertuples():
-        if version_of(row.method) not in (None, row.version):
-            boards.setdefault(f"{row.method} (version {row.version})", []).append(row.dataset)
-    for method, names in boards.items():
-        methods.setdefault(", ".join(names), []).append(method)
-    places = "; ".join(f"{', '.join(found)} on {names}" for names, found in methods.items())
-    return [f"Not of the method's present version: {places}."] * bool(places)
+def marks(row: Any) -> str:
+    """What a reader must know of a row. The first two are for built-in methods on networks that we trained."""
+    spec = builtin_of(row["method"]) if row["origin"] == "built-in" and row["training_data"] else None
+    on_equal_terms = row["needs_disparity"] or TrackName.parse(row["track"]).kind == PHOTO_ONLY or row["fitted"]
+    applies = spec and spec.retrained, spec and spec.saw_solid, not on_equal_terms
+    return "".join(mark for mark, holds in zip(MARKS, applies) if holds)
 
 
 def label(row: Any) -> str:
-    return row["method"] + f" {_marks(row)}".rstrip() + " (JPEG or other lossy files)" * bool(row["lossy"])
+    text = f"{row['method']} {marks(row)}".rstrip()
+    return f"{text} (JPEG or other lossy files)" if row["lossy"] else text
+
+
+def notes(tables: Tables, boards: Sequence[Board]) -> list[str]:
+    """For the foot of a table that shows these boards."""
+    rows = [row for board in boards for row in tables.rows_of(board)]
+    used = "".join(map(marks, rows))
+    lines = [f"{mark} {note}" for mark, note in MARKS.items() if mark in used]
+    return [*lines, *dict.fromkeys(line for board in boards for line in board_notes(board)), *outdated(rows)]
+
+
+def cautions(tables: Tables, boards: Sequence[Board]) -> list[str]:
+    """For tables that show ranks."""
+    short = [board for board in boards if board.scenes < _FEW_SCENES and board.record.track != ABLATION]
+    return [_TOO_FEW] if any(row["tied"] for board in short for row in tables.rows_of(board)) else []
+
+
+def outdated(rows: Iterable[Any]) -> list[str]:
+    """A line naming the rows that the built-in methods would not give today, if there are any."""
+    boards, methods = dict[str, list[str]](), dict[str, list[str]]()
+    for row in rows:
+        if row["origin"] == "built-in" and version_of(row["method"].partition(" (")[0]) not in (None, row["version"]):
+            boards.setdefault(f"{row['method']} (version {row['version']})", []).append(row["dataset"])
+    for method, names in boards.items():
+        methods.setdefault(", ".join(names), []).append(method)
+    places = "; ".join(f"{', '.join(found)} on {names}" for names, found in methods.items())
+    return [f"Not of the method's present version: {places}."] if places else []
+
+
+def key_to(columns: Iterable[Column]) -> str:
+    """What the headings' endings mean, and which way is better."""
+    columns = list(columns)
+    places = {column.region: column.where for column in columns if column.region}
+    lower = dict.fromkeys(column.label for column in columns if column.lower_is_better)
+    endings = "".join(f" The ending -{region} means {where}." for region, where in places.items())
+    return f"Higher is better{', but for ' + ' and '.join(lower) if lower else ''}.{endings}"
+
+
+def shown_columns(board: Board) -> list[Column]:
+    usual = {column.name for column in USUAL_COLUMNS}
+    return [column for column in board.columns if column.name in usual or column in board.filled]
 
 
 def markdown_table(head: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> str:
@@ -94,88 +112,38 @@ def markdown_table(head: Sequence[str], rows: Iterable[Sequence[str]], left: int
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def leaderboard_markdown(table: pd.DataFrame) -> str:
+def leaderboard_markdown(tables: Tables, boards: Sequence[Board]) -> str:
     parts = []
-    for name, board in table.groupby("dataset", sort=False):
-        rows = board.to_dict("records")
+    for board in boards:
+        columns = shown_columns(board)
+        head = ["Rank", "Method", *(column.heading for column in columns), f"{board.ranking.heading}, 95%"]
         cells = [
-            [rank_text(r), markdown(label(r)), *(figure(r[m], m) for m in METRICS), span(r, "psnr_ob")] for r in rows
+            [rank_text(row), label(row), *(figure(row[c.name], c) for c in columns), span(row, board.ranking)]
+            for row in tables.rows_of(board)
         ]
-        parts.append(f"### {markdown(name)}: {rows[0]['scenes']} scenes, {rows[0]['images']} images")
-        parts.append(markdown_table(["Rank", "Method", *LABELS.values(), "PSNR-ob, 95%"], cells, left=2))
-    legend = "Ranked by boundary PSNR (-ob); = marks a tie in Holm-corrected paired tests. Lower LPIPS is better."
-    return "\n\n".join([*parts, "\n".join([legend, *cautions(table), *notes(table), *map(markdown, outdated(table))])])
+        parts.append(f"### {markdown(board.name)}: {board.scenes} scenes, {board.images} images")
+        parts.append(markdown_table(list(map(markdown, head)), (list(map(markdown, row)) for row in cells), left=2))
+    key = key_to(column for board in boards for column in shown_columns(board))
+    legend = ["A board is ranked by the score whose interval it shows.", RANGES, key]
+    return "\n\n".join([*parts, "\n".join(map(markdown, [*legend, *cautions(tables, boards), *notes(tables, boards)]))])
 
 
-def side_by_side(table: pd.DataFrame) -> tuple[list[str], list[tuple[Any, list[Any]]]]:
-    """The boards' names; and for each method, one of its rows and its row (or None) on each board."""
-    rows, names = table.to_dict("records"), list(table.dataset.unique())
+def side_by_side(tables: Tables, boards: Sequence[Board]) -> list[tuple[Any, list[Any]]]:
+    """For each method: the row of it that has most to mark, and its row (or None) on each board."""
+    rows = [row for board in boards for row in tables.rows_of(board)]
     found = {(row["method"], row["dataset"]): row for row in rows}
-    firsts = {row["method"]: row for row in sorted(rows, key=lambda row: row["lossy"])}
-    ordered = sorted(firsts.values(), key=lambda row: row["origin"] == "reference")
-    return names, [(row, [found.get((row["method"], name)) for name in names]) for row in ordered]
+    firsts = dict.fromkeys(row["method"] for row in rows)
+    firsts |= {row["method"]: row for row in sorted(rows, key=lambda row: (row["lossy"], len(marks(row))))}
+    ordered = sorted(firsts.values(), key=lambda row: row["origin"] == "reference")  # type: ignore[index]
+    return [(row, [found.get((row["method"], board.name)) for board in boards]) for row in ordered]  # type: ignore[index]
 
 
-def headings(table: pd.DataFrame) -> list[str]:
-    """The boards' names with their lengths, in the order of `side_by_side`."""
-    return [f"{name}, {count} scenes" for name, count in table.groupby("dataset", sort=False).scenes.first().items()]
+def heading(board: Board) -> str:
+    return f"{board.name}, {board.scenes} scenes"
 
 
-def podium(table: pd.DataFrame, name: str, metric: str) -> list[str]:
-    """The best and the second-best figure among a board's ranked rows, as printed."""
-    values = table.loc[(table.dataset == name) & (table.status == "ranked"), metric].dropna()
-    return list(dict.fromkeys(figure(value, metric) for value in values.sort_values(ascending=metric == "lpips")))[:2]
-
-
-def leaderboard_latex(table: pd.DataFrame) -> str:
-    """Laid out like Table 1 of Peng et al.: two boards to a table, tracks and lite boards apart."""
-    parts = ["% Needs \\usepackage{booktabs,graphicx}."]
-    for _, track in table.groupby(["track", "beside_longer"], sort=False):
-        names = track.dataset.unique()
-        parts += [_latex_table(track[track.dataset.isin(names[n : n + 2])]) for n in range(0, len(names), 2)]
-    return "\n".join(parts) + "\n"
-
-
-def _with_marks(text: str) -> str:
-    """As LaTeX, with the marks raised."""
-    return re.sub(" ?([†‡])", lambda found: f"$^{_LATEX_MARKS[found[1]]}$", latex(text))
-
-
-def _latex_table(table: pd.DataFrame) -> str:
-    names, methods = side_by_side(table)
-
-    def cells(row: Any) -> list[str]:
-        if row is None or row["status"] == "incomplete":
-            return [rf"\multicolumn{{5}}{{c}}{{{'incomplete' if row else '--'}}}"]
-        marked = []
-        for metric in _LATEX_HEADS:
-            text = figure(row[metric], metric)
-            marks = dict(zip(podium(table, row["dataset"], metric), (r"\textbf", r"\underline")))
-            marked.append(f"{marks[text]}{{{text}}}" if text in marks and row["status"] == "ranked" else text or "--")
-        return marked
-
-    body, references = list[str](), False
-    for first, rows in methods:
-        if first["origin"] == "reference" and not references:
-            body, references = body + [r"\midrule"] * bool(body), True
-        name = _with_marks(label(first))
-        body.append(" & ".join([name, *(cell for row in rows for cell in cells(row))]) + r" \\")
-    scenes = table.groupby("dataset").scenes.first()
-    note = "".join(f" {_with_marks(line)}" for line in (*notes(table), *outdated(table)))
-    lines = [
-        r"\begin{table*}[t]",
-        r"\centering",
-        rf"\caption{{bokehbench, protocol {table.protocol.iloc[0]}. The best is bold, the second underlined.{note}}}",
-        r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
-        rf"\begin{{tabular}}{{l{'ccccc' * len(names)}}}",
-        r"\toprule",
-        "".join(rf" & \multicolumn{{5}}{{c}}{{{latex(name)} ({scenes[name]} scenes)}}" for name in names) + r" \\",
-        " ".join(rf"\cmidrule(lr){{{2 + 5 * n}-{6 + 5 * n}}}" for n in range(len(names))),
-        " & ".join(["Method", *list(_LATEX_HEADS.values()) * len(names)]) + r" \\",
-        r"\midrule",
-        *body,
-        r"\bottomrule",
-        r"\end{tabular}}",
-        r"\end{table*}",
-    ]
-    return "\n".join(lines)
+def podium(rows: Iterable[Any], column: Column) -> list[str]:
+    """The best and the second-best figure among the ranked rows, as printed."""
+    values = [row[column.name] for row in rows if row["status"] == RANKED and pd.notna(row[column.name])]
+    ordered = sorted(values, reverse=not column.lower_is_better)
+    return list(dict.fromkeys(figure(value, column) for value in ordered))[:2]

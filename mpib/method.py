@@ -6,6 +6,7 @@ from pathlib import Path
 
 from torch import Tensor
 
+from bokehbench.aperture import reach
 from bokehbench.base.progress import inner_progress
 from bokehbench.errors import BokehError
 from bokehbench.lens import Lens
@@ -61,7 +62,7 @@ class Mpib:
 
         def render(lens: Lens) -> Tensor:
             # The planes depend on the lens alone, never on which lenses came before it.
-            centres, planes = represent(math.ceil(math.log2(max(1.0, lens.blur / stated))))
+            centres, planes = represent(math.ceil(math.log2(max(1.0, lens.blur * reach(lens.aperture) / stated))))
             kernels = plane_kernels(centres, self.planes, lens)
             return composite(planes, kernels, lens.gamma, self.normalise)
 

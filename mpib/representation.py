@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from bokehbench.lens import Lens
+from bokehbench.lens import Lens, ball_shape
 from bokehbench.mpib.aup_net import AupNet
 from bokehbench.mpib.evidence import ALPHA, WEIGHT, Evidence
 from bokehbench.mpib.mpi_net import MpiNet, activate
@@ -26,7 +26,10 @@ Maps = Iterator[tuple[Tensor, Tensor]]  # alpha and blend weight, [H, W] each, o
 
 def plane_kernels(centres: Iterable[float], planes: int, lens: Lens) -> list[np.ndarray]:
     """The plane that holds the focus stays sharp: each radius is that of the plane's side nearest to it."""
-    return [soft_disc(round(lens.blur * max(0.0, abs(centre - lens.focus) - 0.5 / planes))) for centre in centres]
+    return [
+        soft_disc(round(lens.blur * max(0.0, abs(centre - lens.focus) - 0.5 / planes)), ball_shape(lens, centre))
+        for centre in centres
+    ]
 
 
 def analytic_maps(evidence: Evidence) -> Maps:

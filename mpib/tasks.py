@@ -39,7 +39,7 @@ class _Example(NamedTuple):
 
 def _example(draw: Draw, rng: np.random.Generator, paper: bool) -> _Example:
     sample = draw()
-    index = int(rng.integers(len(sample.lenses)))
+    index = int(rng.integers(len(sample.meta.lenses)))
     parts = [
         sample.image,
         sample.bokeh(index),
@@ -49,7 +49,7 @@ def _example(draw: Draw, rng: np.random.Generator, paper: bool) -> _Example:
     stack = Symmetry.random(rng)(torch.cat(parts), (0, 3, 7) if paper else (0, 3))
     stack = pad_to_multiple(stack, 2).contiguous()
     image, disparity = stack[:3], augment_disparity(stack[6], rng, 0.3 if paper else 0.15)
-    surfaces, blur = find_surfaces(disparity.numpy()), max(1.0, *(lens.blur for lens in sample.lenses))
+    surfaces, blur = find_surfaces(disparity.numpy()), max(1.0, *(lens.blur for lens in sample.meta.lenses))
     if paper:
         backgrounds = Backgrounds([stack[7:10]], np.empty(0), np.ones(disparity.shape, bool))
     else:
@@ -58,7 +58,7 @@ def _example(draw: Draw, rng: np.random.Generator, paper: bool) -> _Example:
     used = range(len(evidence.layering.used))
     cues, hidden = (torch.stack([part(n) for n in used]) for part in (evidence.cues, evidence.background))
     centres = [evidence.centre(n) for n in used]
-    return _Example(evidence.guide, cues, hidden, centres, stack[6], stack[3:6], sample.lenses[index])
+    return _Example(evidence.guide, cues, hidden, centres, stack[6], stack[3:6], sample.meta.lenses[index])
 
 
 def _alphas(cues: Tensor, output: Tensor, corrects: bool) -> Tensor:

@@ -43,10 +43,10 @@ class BokehMeTask(Task):
         for number in range(size):
             sample = draw()
             image, disparity = sample.image, augment_disparity(sample.disparity, rng)
-            chosen = rng.permutation(len(sample.lenses))[:_LENSES].tolist()
-            shots = [(sample.lenses[index], sample.bokeh(index)) for index in chosen]
+            chosen = rng.permutation(len(sample.meta.lenses))[:_LENSES].tolist()
+            shots = [(sample.meta.lenses[index], sample.bokeh(index)) for index in chosen]
             crops = [_shrunk_crop(image, disparity, *shot, rng) for shot in shots]
-            shrunk.append((torch.stack(crops), sample.lenses[0].gamma))
+            shrunk.append((torch.stack(crops), sample.meta.lenses[0].gamma))
             if number % _SCENES_PER_CHAIN == 0:
                 chains += _chain_crops(image, disparity, *shots[0], rng)
         return shrunk, chains

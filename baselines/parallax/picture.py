@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from bokehbench.aperture import reach
 from bokehbench.baselines.parallax.rims import find_rims
 from bokehbench.baselines.parallax.scene import Slabs, rebuild
 from bokehbench.baselines.parallax.views import DISPARITY, GUESSED, LEAST_DEFOCUS, choose_views
@@ -34,9 +35,10 @@ class Warper:
         self.slabs: Slabs | None = None
 
     def _slabs_for(self, lens: Lens) -> Slabs:
-        if self.slabs is None or lens.gamma != self.gamma or lens.blur > self.largest_blur:
+        blur = lens.blur * reach(lens.aperture)
+        if self.slabs is None or lens.gamma != self.gamma or blur > self.largest_blur:
             self.slabs, self.gamma = None, lens.gamma
-            self.largest_blur = 2 * lens.blur if lens.blur > self.largest_blur else self.largest_blur
+            self.largest_blur = 2 * blur if blur > self.largest_blur else self.largest_blur
             light = power(self.image, lens.gamma).permute(1, 2, 0).contiguous().numpy()
             self.slabs = rebuild(self.rims, light, self.largest_blur)
         return self.slabs
@@ -55,11 +57,11 @@ def _between_views(light: Tensor, deviation_px: Tensor) -> Tensor:
     while (variance > 0.05 * stride**2).any():
         strength = (variance / (stride**2 / 2)).clamp(0, 1)
         for axis in (1, 2):
-            reach = light.shape[axis] - stride
-            if reach > 0:
-                flow = light.narrow(axis, stride, reach) - light.narrow(axis, 0, reach)
-                flow *= torch.minimum(strength.narrow(axis, stride, reach), strength.narrow(axis, 0, reach))
-                light.narrow(axis, 0, reach).add_(flow, alpha=0.25)
-                light.narrow(axis, stride, reach).sub_(flow, alpha=0.25)
+            pairs = light.shape[axis] - stride
+            if pairs > 0:
+                flow = light.narrow(axis, stride, pairs) - light.narrow(axis, 0, pairs)
+                flow *= torch.minimum(strength.narrow(axis, stride, pairs), strength.narrow(axis, 0, pairs))
+                light.narrow(axis, 0, pairs).add_(flow, alpha=0.25)
+                light.narrow(axis, stride, pairs).sub_(flow, alpha=0.25)
         variance, stride = variance - stride**2 / 2, 2 * stride
     return light

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import qmc
 
+from bokehbench.aperture import reach, spread
 from bokehbench.baselines.parallax.scene import VISIBLE, Slabs
 from bokehbench.lens import Lens
 
@@ -33,7 +34,8 @@ def choose_views(lens: Lens, count: int, slabs: Slabs) -> Views:
     turns = np.arange(count // 2)
     half = np.sqrt((turns + 0.5) / len(turns)) * np.exp(1j * (turns + 0.5) * _GOLDEN_ANGLE)
     spiral = np.stack([half, -half], 1).ravel()
-    points = lens.blur * np.stack([spiral.imag, spiral.real], 1)[:, :, None]
+    points = lens.blur * spread(lens.aperture, np.stack([spiral.real, spiral.imag], 1))[:, ::-1, None]
+    widest = lens.blur * reach(lens.aperture)
     halton = qmc.Halton(3 + len(slabs.underside), scramble=False).random(len(spiral))[
         :, 1:
     ]  # base 2 would follow the pairs
@@ -43,13 +45,13 @@ def choose_views(lens: Lens, count: int, slabs: Slabs) -> Views:
     def moved(disparity: np.ndarray | float) -> np.ndarray:
         return jitter - points * (disparity - lens.focus)
 
-    wholes = np.floor(np.minimum(moved(far), moved(near))) + np.arange(1, lens.blur * (near - far) + 2)
+    wholes = np.floor(np.minimum(moved(far), moved(near))) + np.arange(1, widest * (near - far) + 2)
     crossings = np.sort((lens.focus + (jitter - wholes) / points).reshape(len(spiral), -1))
     ends = far - 1e-5, near + 1e-5
     bounds = np.pad(crossings.clip(*ends), ((0, 0), (1, 1)), constant_values=ends)
     shifts = np.floor(moved((bounds[:, None, 1:] + bounds[:, None, :-1]) / 2)).transpose(0, 2, 1)
     thresholds = np.delete(even, [1, 2], 1).astype(np.float32, order="C")
-    return Views(bounds.astype(np.float32), shifts.astype(np.int32, order="C"), thresholds, lens.blur, lens.focus)
+    return Views(bounds.astype(np.float32), shifts.astype(np.int32, order="C"), thresholds, widest, lens.focus)
 
 
 def march(slabs: Slabs, views: Views) -> np.ndarray:

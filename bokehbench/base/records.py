@@ -3,10 +3,11 @@
 import codecs
 import json
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, model_serializer
 
 from bokehbench.base import files
 from bokehbench.errors import BokehError, nearest
@@ -61,6 +62,26 @@ def check_version(source: object, found: object, newest: int) -> None:
 
 class Record(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    # The format version that brought each later field. Such a field is not written while it holds its default, and a
+    # record is written in the oldest version that can hold it. So old ids, bytes and readers are not disturbed.
+    added_in: ClassVar[dict[str, int]] = {}
+
+    def oldest_version(self) -> int:
+        own = [version for key, version in self.added_in.items() if not self._holds_default(key)]
+        values = [one for value in self.__dict__.values() for one in (value if isinstance(value, tuple) else [value])]
+        return max([1, *own, *(value.oldest_version() for value in values if isinstance(value, Record))])
+
+    def _holds_default(self, key: str) -> bool:
+        return getattr(self, key) == type(self).model_fields[key].default
+
+    @model_serializer(mode="wrap")
+    def _in_oldest_version(self, fields: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
+        values = {
+            key: value for key, value in fields(self).items() if not (key in self.added_in and self._holds_default(key))
+        }
+        if "format_version" in values:
+            values["format_version"] = self.oldest_version()
+        return values
 
     @classmethod
     def parse(cls, values: dict[str, Any], source: object) -> Self:

@@ -5,6 +5,7 @@ import importlib
 import os
 import sys
 import sysconfig
+import traceback
 import types
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 from bokehbench.base import files
+from bokehbench.errors import BokehError, describe
 
 _STANDARD_LIBRARY = Path(sysconfig.get_path("stdlib"))
 _NEIGHBOURS: set[str] = set()  # the modules that users' files have imported from their own folders
@@ -21,6 +23,17 @@ _NEIGHBOURS: set[str] = set()  # the modules that users' files have imported fro
 def is_users(module: str, path: Path) -> bool:
     installed = {"site-packages", "dist-packages"} & set(path.parts) or path.is_relative_to(_STANDARD_LIBRARY)
     return not installed and module.partition(".")[0] != "bokehbench"
+
+
+def blame(error: BaseException) -> str:
+    """One line about an error, with the last place in the user's own files that it passed through."""
+    if isinstance(error, BokehError):
+        return describe(error)
+    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+        path = Path(frame.f_code.co_filename)
+        if is_users(frame.f_globals.get("__name__", ""), path) and not path.name.startswith("<frozen"):
+            return f"{describe(error)} ({path}, line {line})"
+    return describe(error)
 
 
 @contextmanager
@@ -51,15 +64,25 @@ def import_users(where: str) -> types.ModuleType:
     while _NEIGHBOURS:
         sys.modules.pop(_NEIGHBOURS.pop(), None)
     sys.path[:] = [str(path.parent), *(entry for entry in sys.path if entry != str(path.parent))]
-    module, known = types.ModuleType(f"_bokehbench_method_{files.digest(str(path))}"), set(sys.modules)
+    module, known = types.ModuleType(_module_name(path)), set(sys.modules)
+    imported = sys.modules.get(module.__name__)
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
     try:
         exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), module.__dict__)
     finally:
+        if imported:  # the caller's own import of the file stays theirs
+            sys.modules[module.__name__] = imported
         tops = {name for name in sys.modules.keys() - known if _lies_in(path.parent, name)}
         _NEIGHBOURS.update(name for name in sys.modules if name.partition(".")[0] in tops)
     return module
+
+
+def _module_name(path: Path) -> str:
+    """The one that `import` gives it, by which spawned workers and caches find it; unless another module has that."""
+    other = sys.modules.get(path.stem)
+    is_taken = other is not None and Path(getattr(other, "__file__", None) or "").resolve() != path
+    return f"_bokehbench_method_{files.digest(str(path))}" if is_taken or "." in path.stem else path.stem
 
 
 def _lies_in(folder: Path, name: str) -> bool:

@@ -11,6 +11,15 @@ _HEAVY = ["torch", "numba", "scipy.fft", "scipy.ndimage", "PIL.Image", "pydantic
 _METHOD = ["spawn"]
 
 
+def wait_passively() -> None:
+    """Have idle OpenMP threads sleep. Spinning ones slow a command several times over on a shared machine.
+
+    OpenMP reads this when torch is first imported, and workers inherit it. A user's own choice stays.
+    """
+    if not {"OMP_WAIT_POLICY", "GOMP_SPINCOUNT", "KMP_BLOCKTIME"} & os.environ.keys():
+        os.environ["OMP_WAIT_POLICY"] = "passive"
+
+
 def get_workers_ready() -> None:
     """Import the heavy libraries in a process that workers are forked from. Only Linux forks safely."""
     if sys.platform == "linux":

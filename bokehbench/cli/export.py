@@ -17,7 +17,7 @@ def command(dataset: Path, out: Path, with_truth: bool, scenes: int | None, devi
     """Write the inputs of DATASET as plain files, for a method that runs elsewhere."""
     from bokehbench.formats.shards import Dataset
     from bokehbench.harness.export import export
-    from bokehbench.harness.tracks import choose_track
+    from bokehbench.harness.inputs import choose_track
 
     count = export(Dataset(dataset), out, scenes, with_truth, choose_track(**track), device)
     click.echo(f"{out / 'lenses.csv'} lists {count} pictures to render; {out / 'README.md'} says how.")

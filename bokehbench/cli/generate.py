@@ -33,18 +33,23 @@ def command(
 ) -> None:
     """Trace RECIPE into shards.
 
-    RECIPE is test-constant, test-varying, test-solid, another built-in one (docs/datasets.md), or a TOML file.
+    RECIPE is test-constant, test-varying, test-solid, test-lights, another built-in one (docs/datasets.md), or a TOML file.
     """
     from bokehbench.base.parallel import Execution
     from bokehbench.generator.generate import generate
     from bokehbench.generator.recipes import load_recipe
+    from bokehbench.leaderboard.suites import set_name
 
     chosen = load_recipe(recipe)
     if meshes and "meshes" not in chosen.sources:
         raise click.UsageError(f"{recipe} is not a solid recipe, so it takes no --meshes.")
+    if assets and "assets" not in chosen.sources:
+        raise click.UsageError(f"{recipe} uses no photograph, so it takes no --assets.")
     chosen = chosen.changed(assets=assets, meshes=meshes, scenes=scenes, size=size, seed=seed)
     manifest = generate(
         chosen, out, Execution(**execution), source=recipe, premultiplied=premultiplied, backend=backend
     )
     done = sum(shard.stop - shard.start for shard in manifest.shards)
-    click.echo(f"{out}: {done} of {manifest.scenes} scenes of {manifest.name}, id {manifest.dataset_id}")
+    click.echo(
+        f"{out}: {done} of {manifest.scenes} scenes of {set_name(manifest.name, manifest.dataset_id)}, id {manifest.dataset_id}"
+    )

@@ -10,9 +10,10 @@ from bokehbench.cli import options
 @options.out("For leaderboard.{csv,md,tex,json} and index.html.")
 @options.scenes
 @click.option("--published/--no-published", default=True, help="Whether to add the shipped rows of the same datasets.")
-def command(results: tuple[Path, ...], out: Path, scenes: int | None, published: bool) -> None:
+@click.option("--rank-by", metavar="COLUMN", help="Any score column, such as lpips or flip_ob.")
+def command(results: tuple[Path, ...], out: Path, scenes: int | None, published: bool, rank_by: str | None) -> None:
     """Rank the methods in RESULTS, and build the tables and the site."""
     from bokehbench.leaderboard.publish import publish
 
-    click.echo(publish(results, out, scenes, published))
+    click.echo(publish(results, out, scenes, published, rank_by))
     click.echo(f"Page: {out / 'index.html'}")

@@ -13,7 +13,11 @@ PATH = click.Path(path_type=Path)
 COUNT = click.IntRange(min=1)
 
 device = click.option("--device", default="auto", show_default=True, help="cpu, cuda, cuda:1, mps...")
-depth_model = click.option("--depth-model", default=DEPTH_MODEL, show_default=True, help="DPT's hub name or folder.")
+depth_model = click.option(
+    "--depth-model", default=DEPTH_MODEL, show_default=True, help="A depth model's hub name or folder."
+)
+distance = click.option("--depth", "distance", is_flag=True, help="The model or the maps give distance, not disparity.")
+size = click.option("--size", type=click.IntRange(min=16), metavar="PX", help="Shrink the long side to this.")
 scenes = click.option("--scenes", type=COUNT, metavar="N", help="Only the first N scenes.")
 lpips = click.option("--lpips/--no-lpips", default=True, help="Whether to compute LPIPS, the slowest metric.")
 weights = click.option(
@@ -51,14 +55,18 @@ def execution(command: Any) -> Any:
 
 
 def track(command: Any) -> Any:
-    """The arguments of `tracks.choose_track`."""
+    """The arguments of `inputs.choose_track`."""
     for option in (
+        size,
+        distance,
         depth_model,
+        click.option("--photo-only", is_flag=True, help="With --disparity DIR: use your maps on the photo-only track."),
         click.option(
             "--disparity",
-            type=click.Choice(["true", "estimated"]),
+            metavar="true|estimated|none|DIR",
             default="true",
-            help="estimated: a depth model's map, fitted to the true one. Ranked apart.",
+            help="estimated: a depth model's map, fitted to the true one. DIR: your own maps, likewise. "
+            "none: the photo-only track. Each is ranked apart.",
         ),
         click.option(
             "--corrupt", metavar="KIND:LEVEL", help="Imperfect disparity: noise, blur, dilate or erode. Ranked apart."
@@ -66,3 +74,6 @@ def track(command: Any) -> Any:
     ):
         command = option(command)
     return command
+
+
+TRACK = ("corrupt", "disparity", "depth_model", "size", "photo_only", "distance")

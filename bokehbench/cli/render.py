@@ -28,18 +28,23 @@ def _points(context: click.Context, parameter: click.Parameter, texts: tuple[str
 @click.option("--focus", "focuses", type=float, multiple=True, help="The sharp disparity, 0 (far) to 1 (near).")
 @click.option("--focus-at", "points", multiple=True, callback=_points, metavar="X,Y", help="The sharp pixel.")
 @click.option("--gamma", default=2.2, show_default=True)
+@click.option("--blades", type=int, default=0, metavar="N", help="Of the aperture. 0, the default, is round.")
+@click.option("--rotation", type=float, default=0.0, metavar="DEGREES", help="Of the blades, anticlockwise.")
+@click.option("--squeeze", type=float, default=1.0, help="Anamorphic: 2 makes balls half as wide as they are high.")
 @click.option("--sweep", type=click.IntRange(2, 200), metavar="FRAMES", help="Animate the focus: .gif, .webp or .png.")
 @options.out("The picture. With several lenses, each name gains its blur and focus.")
 @click.option("--normalize", is_flag=True, help="Stretch DISPARITY to 0..1.")
-@click.option("--depth", is_flag=True, help="DISPARITY holds distances: take 1 / distance, then stretch it.")
+@click.option("--depth", is_flag=True, help="DISPARITY, or the model, gives distances: take 1 / distance.")
 @click.option("--invert", is_flag=True, help="DISPARITY holds relative depth, near at 0: take 1 - value.")
 @options.depth_model
 @options.weights
 @options.device
 def command(method: str, out: Path, weights: tuple[Path, ...], device: str, **settings: Any) -> None:
-    """Render shallow depth of field for IMAGE. Without DISPARITY, DPT predicts it."""
+    """Render shallow depth of field for IMAGE. Without DISPARITY, a depth model predicts it."""
+    from bokehbench.aperture import Aperture
     from bokehbench.photos.render import Photo, Shots, render_photo
 
     photo = Photo(*(settings.pop(key) for key in ("image", "disparity", "normalize", "depth", "invert", "depth_model")))
-    for path in render_photo(photo, Shots(**settings), method, out, weights, device):
+    aperture = Aperture(*(settings.pop(key) for key in ("blades", "rotation", "squeeze")))
+    for path in render_photo(photo, Shots(aperture=aperture, **settings), method, out, weights, device):
         click.echo(path)

@@ -8,13 +8,13 @@ from bokehbench.cli import options
 
 
 class _Score(click.Command):
-    """Reads `--method a b c` as three methods."""
+    """Reads `--method a b c` as three methods, and `--metric a b` as two metrics."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         spread: list[str] = []
         for arg in args:
-            follows_method = spread[-2:-1] == ["--method"] and not arg.startswith("-")
-            spread += ["--method", arg] if follows_method and not Path(arg, "manifest.json").is_file() else [arg]
+            goes_on = spread[-2:-1] in (["--method"], ["--metric"]) and not arg.startswith("-")
+            spread += [spread[-2], arg] if goes_on and not Path(arg, "manifest.json").is_file() else [arg]
         return super().parse_args(ctx, spread)
 
 
@@ -29,6 +29,14 @@ class _Score(click.Command):
 @options.scenes
 @options.track
 @options.lpips
+@click.option("--metric", "metrics", multiple=True, help="More metrics: flip, dists, file.py:function or module:attr.")
+@click.option("--seed", type=click.IntRange(min=0), default=0, metavar="S", help="Another run of a random method.")
+@click.option(
+    "--timeout",
+    type=click.FloatRange(min=0, min_open=True, max=1e6),
+    metavar="SECONDS",
+    help="Stop a method that takes longer over one call, and go on.",
+)
 @click.option("--all-pictures", is_flag=True, help="Keep every rendered picture, not only a few for the site.")
 @options.execution
 def command(
@@ -44,16 +52,18 @@ def command(
         raise click.UsageError("Give either --method or --predictions.")
     from bokehbench.base.parallel import Execution
     from bokehbench.formats.shards import Dataset
+    from bokehbench.harness.means import means_table
     from bokehbench.harness.predictions import Predictions
     from bokehbench.harness.scoring import Options, method_entries, score
-    from bokehbench.harness.tracks import choose_track
+    from bokehbench.harness.inputs import choose_track
 
     execution = Execution(*(settings.pop(key) for key in ("device", "workers", "scheduler", "part")))
-    track = choose_track(*(settings.pop(key) for key in ("corrupt", "disparity", "depth_model")))
-    opened = Dataset(dataset)
-    entries = method_entries(methods, opened, weights)
+    track = choose_track(*(settings.pop(key) for key in options.TRACK))
+    opened, chosen = Dataset(dataset), Options(track=track, execution=execution, **settings)
+    entries = method_entries(methods, opened, chosen, weights)
     if predictions:
         entries.append(Predictions.find(predictions, opened))
-    runs = score(opened, entries, out, Options(track=track, execution=execution, **settings))
-    click.echo(f"Scored {', '.join(run.record.method for run in runs)}.")
-    click.echo(f"For the table: bokehbench leaderboard {shlex.quote(str(out))} --out site")
+    scored = score(opened, entries, out, chosen)
+    click.echo(f"Scored {', '.join(run.record.method for run in scored.runs)}.")
+    click.echo(f"For ranks and intervals: bokehbench leaderboard {shlex.quote(str(out))} --out site")
+    click.echo(means_table(scored))

@@ -10,9 +10,10 @@ from bokehbench.cli import options
 def command(dataset: Path) -> None:
     """Check that every shard of DATASET is there, whole and unaltered."""
     from bokehbench.formats.shards import Dataset
+    from bokehbench.leaderboard.suites import set_name
 
     opened = Dataset(dataset)
     opened.verify()
-    click.echo(
-        f"{dataset}: all {len(opened)} scenes of {opened.manifest.name} are whole, id {opened.manifest.dataset_id}"
-    )
+    dataset_id = opened.manifest.dataset_id
+    name = set_name(opened.manifest.name, dataset_id)
+    click.echo(f"{dataset}: all {len(opened)} scenes of {name} are whole, id {dataset_id}")

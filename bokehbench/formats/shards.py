@@ -1,17 +1,20 @@
 """The dataset format (docs/format.md): WebDataset tar shards and a manifest. Reading and checking."""
 
+import io
 import json
+import math
 import re
 import tarfile
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
+import numpy as np
 import torch
 import webdataset
-from pydantic import Field, NonNegativeInt, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveInt, field_serializer
 from torch import Tensor
 
 from bokehbench import images
@@ -19,10 +22,12 @@ from bokehbench.base import files
 from bokehbench.base.records import Record
 from bokehbench.errors import BokehError, describe
 from bokehbench.lens import Lens
+from bokehbench.optics.focus import described_lenses
+from bokehbench.regions import BAND, HIGHLIGHTS, Region, stored_region
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 has no light, no highlights, no aperture shapes and no f-numbers
 MANIFEST = "manifest.json"
-_MEMBER = re.compile(r"(\d{6,})\.(image\.png|disparity\.npy|meta\.json|(?:layer|bokeh|band)_\d+\.png)")
+_MEMBER = re.compile(r"(\d{6,})\.(image\.png|(?:disparity|light)\.npy|meta\.json|[a-z]+_\d+\.png)")
 
 
 class Shard(Record):
@@ -39,6 +44,8 @@ class Shard(Record):
 
 
 class Manifest(Record):
+    added_in: ClassVar = dict.fromkeys(("regions", "rank_by", "fitted", "shaped", "lens_counts"), 2)
+
     format_version: int = FORMAT_VERSION
     name: str
     dataset_id: Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
@@ -50,6 +57,14 @@ class Manifest(Record):
     lenses: PositiveInt  # of each scene
     repair: str  # the command that builds whatever is missing, with DIR for the folder
     shards: tuple[Shard, ...] = ()
+    regions: tuple[str, ...] = (BAND.name,)  # whose masks are stored
+    rank_by: str = ""  # the column that ranks it, if not the usual one
+    fitted: str = ""  # of real pairs: a sentence on what was fitted to the target
+    shaped: bool = False  # its apertures are not round
+    lens_counts: tuple[PositiveInt, ...] = ()  # of each scene, if they differ; `lenses` is then the greatest
+
+    def lenses_of(self, scene: int) -> int:
+        return self.lens_counts[scene] if self.lens_counts else self.lenses
 
 
 class PlaneMeta(Record):
@@ -63,26 +78,41 @@ class Meta(Record):
     planes: tuple[PlaneMeta, ...]
     assets: tuple[str, ...]
 
+    @field_serializer("lenses")
+    def _without_defaults(self, lenses: tuple[Lens, ...]) -> list[dict[str, Any]]:
+        later = {part.name: part.default for part in fields(Lens)[3:]}
+        return [
+            {key: value for key, value in asdict(lens).items() if key not in later or getattr(lens, key) != later[key]}
+            for lens in lenses
+        ]
+
 
 @dataclass(frozen=True)
 class Sample:
     """One scene. Pictures are decoded when asked for."""
 
     key: str
-    _members: Mapping[str, bytes]
+    _members: Mapping[str, bytes] = field(repr=False)
+
+    def __repr__(self) -> str:
+        return f"Sample(key={self.key!r}, lenses={len(self.meta.lenses)})"
+
+    def _member(self, name: str) -> bytes:
+        if name not in self._members:
+            raise BokehError(f"scene {self.key} has no {name}; its kind of dataset does not store one.")
+        return self._members[name]
 
     def _decode(self, name: str) -> Tensor:
-        if name not in self._members:
-            raise BokehError(f"scene {self.key} has no {name}; build the dataset again.")
-        return images.from_array(images.decode(images.Member(f"{self.key}.{name}", self._members[name])).samples)
+        return images.from_array(images.decode(images.Member(f"{self.key}.{name}", self._member(name))).samples)
 
     @cached_property
     def meta(self) -> Meta:
         return Meta.parse(json.loads(self._members["meta.json"]), f"{self.key}.meta.json")
 
-    @property
+    @cached_property
     def lenses(self) -> tuple[Lens, ...]:
-        return self.meta.lenses
+        """Each with its focus point and f-number, which are worked out here if they are not stored."""
+        return described_lenses(self.meta.lenses, self.disparity)
 
     @cached_property
     def image(self) -> Tensor:
@@ -92,11 +122,24 @@ class Sample:
     def disparity(self) -> Tensor:
         return self._decode("disparity.npy")[0]
 
+    @cached_property
+    def light(self) -> Tensor:
+        """The sharp image's linear light, [3, H, W], before clipping. Only scenes with lights store it."""
+        return images.from_array(np.load(io.BytesIO(self._member("light.npy")), allow_pickle=False))
+
     def bokeh(self, lens: int) -> Tensor:
         return self._decode(f"bokeh_{lens:02d}.png")
 
     def band(self, lens: int) -> Tensor:
-        return self._decode(f"band_{lens:02d}.png")[0] > 0.5
+        return self.mask(BAND, lens)
+
+    def highlights(self, lens: int) -> Tensor:
+        return self.mask(HIGHLIGHTS, lens)
+
+    def mask(self, region: Region, lens: int) -> Tensor:
+        if region.compute:
+            return region.compute(self, lens)
+        return self._decode(f"{region.member}_{lens:02d}.png")[0] > 0.5
 
     def layers(self) -> list[Tensor]:
         """The true RGBA layers, front to back. An imported scene has none."""
@@ -114,8 +157,10 @@ def pack(
     disparity: Tensor,
     layers: Iterable[Tensor],
     truths: Iterable[tuple[Tensor, Tensor]],
+    light: np.ndarray | None = None,
+    highlights: Iterable[np.ndarray] = (),
 ) -> Sample:
-    """Encode one scene. `truths` yields the bokeh image and the boundary band of each lens."""
+    """Encode one scene. `truths` yields the bokeh image and the boundary band of each lens; `light` is [H, W, 3]."""
     members = {
         "image.png": images.png_bytes(images.to_array(image)),
         "disparity.npy": images.npy_bytes(disparity.cpu().numpy()),
@@ -126,6 +171,10 @@ def pack(
     for number, (bokeh, band) in enumerate(truths):
         members[f"bokeh_{number:02d}.png"] = images.png_bytes(images.to_array(bokeh))
         members[f"band_{number:02d}.png"] = images.png_bytes(band.byte().numpy() * 255)
+    for number, mask in enumerate(highlights):
+        members[f"{HIGHLIGHTS.member}_{number:02d}.png"] = images.png_bytes(mask.astype(np.uint8) * 255)
+    if light is not None:
+        members["light.npy"] = images.npy_bytes(light)
     return Sample(scene_key(index), members)
 
 
@@ -164,6 +213,10 @@ class Dataset(torch.utils.data.Dataset[Sample]):
                 file.seek(offset)
                 members[name] = file.read(size)
         return Sample(scene_key(index), members)
+
+    def pairs(self) -> "Pairs":
+        """Every (scene, lens) pair as a dictionary of tensors, which a stock DataLoader can batch."""
+        return Pairs(self)
 
     def first(self, scenes: int | None) -> int:
         """How many scenes a `--scenes` option selects."""
@@ -205,10 +258,32 @@ class Dataset(torch.utils.data.Dataset[Sample]):
                     places.setdefault(match[1], {})[match[2]] = member.offset_data, member.size
         except tarfile.TarError as error:
             raise self._broken(f"{shard.name} is not a plain tar file ({describe(error)})") from error
-        needed = {"image.png", "disparity.npy", "meta.json"}
-        needed |= {f"{kind}_{n:02d}.png" for kind in ("bokeh", "band") for n in range(self.manifest.lenses)}
+        kinds = ["bokeh", *(stored_region(name).member for name in self.manifest.regions)]
         for index in range(shard.start, shard.stop):
+            needed = {"image.png", "disparity.npy", "meta.json"}
+            needed |= {f"{kind}_{n:02d}.png" for kind in kinds for n in range(self.manifest.lenses_of(index))}
             if not needed <= places.get(scene_key(index), {}).keys():
                 raise self._broken(f"{shard.name} lacks part of scene {scene_key(index)}")
         self._places[shard.name] = places
         return places
+
+
+class Pairs(torch.utils.data.Dataset[dict[str, Tensor]]):
+    """An item has `image`, `disparity`, `bokeh`, a mask for each region, and the lens's numbers (docs/format.md)."""
+
+    def __init__(self, dataset: Dataset) -> None:
+        self.dataset = dataset
+        self._pairs = [(scene, n) for scene in range(len(dataset)) for n in range(dataset.manifest.lenses_of(scene))]
+
+    def __len__(self) -> int:
+        return len(self._pairs)
+
+    def __getitem__(self, index: int) -> dict[str, Tensor]:
+        scene, number = self._pairs[index]
+        sample = self.dataset[scene]
+        lens, regions = sample.lenses[number], map(stored_region, self.dataset.manifest.regions)
+        numbers = {"scene": scene, "lens": number} | asdict(lens)
+        numbers |= numbers.pop("aperture")  # type: ignore[arg-type]
+        item = {"image": sample.image, "disparity": sample.disparity, "bokeh": sample.bokeh(number)}
+        item |= {region.member: sample.mask(region, number) for region in regions}
+        return item | {key: torch.tensor(math.inf if value is None else value) for key, value in numbers.items()}

@@ -9,9 +9,9 @@ from bokehbench.generator.generate import generate
 from bokehbench.generator.recipes import RECIPES
 from bokehbench.harness.scoring import Options, method_entries, score
 from bokehbench.leaderboard.publish import publish
-from bokehbench.metrics import has_local_backbone
+from bokehbench.metrics.lpips import has_local_backbone
 
-_FOLDERS = {"mini": "data", "mini-solid": "data-solid"}
+_FOLDERS = {"mini": "data", "mini-solid": "data-solid", "mini-lights": "data-lights"}
 
 
 def demo(out: Path, device: str = "auto") -> str:
@@ -24,5 +24,5 @@ def demo(out: Path, device: str = "auto") -> str:
         generate(RECIPES[recipe], out / folder, options.execution)
         log.info("scoring every method")
         dataset = Dataset(out / folder)
-        score(dataset, method_entries(["all"], dataset), out / "results", options)
+        score(dataset, method_entries(["all"], dataset, options), out / "results", options)
     return publish([out / "results"], out / "site")

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 import bokehbench
-from bokehbench import metrics
 from bokehbench.base import files
 from bokehbench.base.devices import CPU, hardware, pick_device, timed
 from bokehbench.catalogue import RUNNABLE
@@ -21,6 +20,7 @@ from bokehbench.generator.layered.tracer import choose_backend, on_device, trito
 from bokehbench.generator.mitsuba import compiled_mitsuba
 from bokehbench.harness.fingerprint import tiny_scene
 from bokehbench.lens import Lens
+from bokehbench.metrics import lpips
 
 _PACKAGES = ("torch", "torchvision", "numpy", "numba", "triton", "mitsuba", "transformers")
 _LEAST_DB, _RAYS = 60.0, 100
@@ -77,14 +77,14 @@ def _back_ends(device: torch.device) -> str:
 
 
 def _backbone(device: torch.device) -> Finding:
-    if not metrics.has_local_backbone():
-        return Finding("LPIPS", f"AlexNet will download at the first score, unless {metrics.BACKBONE} names a copy")
+    if not lpips.has_local_backbone():
+        return Finding("LPIPS", f"AlexNet will download at the first score, unless {lpips.BACKBONE} names a copy")
     try:
-        if metrics.perceptual_network(device) is None:
+        if lpips.perceptual_network(device) is None:
             return Finding("LPIPS", "the downloaded AlexNet cannot be read", fault=True)
     except BokehError as error:
         return Finding("LPIPS", str(error), fault=True)
-    return Finding("LPIPS", os.environ.get(metrics.BACKBONE) or "torchvision's AlexNet, in torch's cache")
+    return Finding("LPIPS", os.environ.get(lpips.BACKBONE) or "torchvision's AlexNet, in torch's cache")
 
 
 def _render(method: bokehbench.Method, image: Tensor, disparity: Tensor, lens: Lens, device: torch.device) -> Tensor:

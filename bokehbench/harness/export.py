@@ -2,6 +2,7 @@
 
 import csv
 import io
+from dataclasses import astuple
 from pathlib import Path
 
 import numpy as np
@@ -13,50 +14,62 @@ from bokehbench.base.parallel import Execution
 from bokehbench.base.progress import progress
 from bokehbench.formats.results import image_id
 from bokehbench.formats.shards import Dataset
-from bokehbench.harness.tracks import Track
+from bokehbench.harness.inputs import Track
+from bokehbench.regions import stored_region
 
+_COLUMNS = ["id", "image", "disparity", "disparity_png", "blur", "focus", "gamma"]
+_COLUMNS += ["focus_x", "focus_y", "f_number", "blades", "rotation", "squeeze"]
+_WITH_MAP = """- `disparity`: float32 in 0..1, larger is nearer. `disparity_png` is the same map, times 65535, in 16 bits.
+- **The blur radius (not the diameter) in pixels is blur * |disparity - focus|.** Do not stretch the map."""
+_WITHOUT_MAP = """- This track gives no disparity, so those columns and `focus` are empty.
+- `blur` is the blur radius in pixels of the farthest point, if the nearest one is in focus."""
 _README = """# Inputs of {name} (dataset id {dataset_id}, track {track})
 
-`lenses.csv` has a row for each picture to render: its `id`, its input files, and `blur`, `focus` and `gamma`.
+`lenses.csv` has a row for each picture to render: its `id`, its input files, and its lens.
 
 - `image`: the all-in-focus photo, 8-bit and display-encoded. Light is colour ** gamma.
-- `disparity`: float32 in 0..1, larger is nearer. `disparity_png` is the same map, times 65535, in 16 bits.
-- **The blur radius (not the diameter) in pixels is blur * |disparity - focus|.** Do not stretch the map.
+{depth}
+- `focus_x`, `focus_y`: a pixel that is in focus. `f_number` is the aperture in a photographer's terms.
+- `blades`, `rotation`, `squeeze`: the aperture's shape. With 0 blades and a squeeze of 1 it is round.
 
 Save each result as `<id>.png`, at the photo's size, in a folder or zip of its own. Then run:
 
     bokehbench score DATASET --predictions FOLDER_OR_ZIP --name NAME --out results {flags}
 
-With `--with-truth`, `truth/<id>.png` holds the targets and `band/<id>.png` their boundary bands.
-The dataset's own README.md credits the pictures.
+With `--with-truth`, `truth/<id>.png` holds the targets, `band/<id>.png` their boundary bands, and
+`highlights/<id>.png` their highlights if the dataset has any. The dataset's own README.md credits the pictures.
 """
 
 
 def export(dataset: Dataset, out: Path, scenes: int | None, with_truth: bool, track: Track, device: str) -> int:
     """Returns the number of pictures to render."""
-    count, manifest, text = dataset.first(scenes), dataset.manifest, io.StringIO()
+    count, manifest, track, rows = dataset.first(scenes), dataset.manifest, track.on(dataset), []
     files.claim(out, f"the export of {manifest.dataset_id} {track.flags}".strip())
-    track.get_ready(dataset, range(count), Execution(device).resolved())
-    table = csv.writer(text, lineterminator="\n")
-    table.writerow(["id", "image", "disparity", "disparity_png", "blur", "focus", "gamma"])
+    with_map = track.has_true_focus
+    if with_map:
+        track.get_ready(dataset, range(count), Execution(device).resolved())
     for scene in progress(iter(range(count)), count, "scenes"):
-        sample = dataset[scene]
-        names = f"image/{sample.key}.png", f"disparity/{sample.key}.npy", f"disparity/{sample.key}.png"
-        disparity = track.disparity(dataset, sample).numpy()
-        images.save_image(sample.image, out / names[0])
-        files.write(out / names[1], images.npy_bytes(disparity))
-        files.write(out / names[2], images.png_bytes(np.rint(disparity.clip(0, 1) * 65535).astype(np.uint16)))
-        for number, lens in enumerate(sample.lenses):
-            key = image_id(scene, number)
-            table.writerow([key, *names, lens.blur, lens.focus, lens.gamma])
+        sample = track.sample(dataset, scene)
+        inputs, names = track.inputs(dataset, sample, with_map), [f"image/{sample.key}.png", "", ""]
+        images.save_image(inputs.image, out / names[0])
+        if inputs.disparity is not None:
+            names[1:], values = (
+                [f"disparity/{sample.key}.{suffix}" for suffix in ("npy", "png")],
+                inputs.disparity.numpy(),
+            )
+            files.write(out / names[1], images.npy_bytes(values))
+            files.write(out / names[2], images.png_bytes(np.rint(values.clip(0, 1) * 65535).astype(np.uint16)))
+        for number, lens in enumerate(inputs.lenses):
+            key, focus = image_id(scene, number), lens.focus if with_map else ""
+            settings = lens.blur, focus, lens.gamma, *(lens.focus_point or ("", "")), lens.f_number
+            rows.append([key, *names, *settings, *astuple(lens.aperture)])
             if with_truth:
                 images.save_image(sample.bokeh(number), out / "truth" / f"{key}.png")
-                images.save_image(sample.band(number).float()[None], out / "band" / f"{key}.png")
-    files.write(
-        out / "README.md",
-        _README.format(
-            name=markdown(manifest.name), dataset_id=manifest.dataset_id, flags=track.flags, track=markdown(track.name)
-        ),
-    )
+                for region in map(stored_region, manifest.regions):
+                    images.save_image(sample.mask(region, number).float()[None], out / region.member / f"{key}.png")
+    facts = {"name": markdown(manifest.name), "dataset_id": manifest.dataset_id, "track": markdown(track.name)}
+    depth = _WITH_MAP if with_map else _WITHOUT_MAP
+    files.write(out / "README.md", _README.format(**facts, flags=track.flags, depth=depth))
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows([_COLUMNS, *rows])
     files.write(out / "lenses.csv", text.getvalue())
-    return count * manifest.lenses
+    return len(rows)

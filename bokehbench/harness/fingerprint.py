@@ -22,8 +22,10 @@ from torch import Tensor
 from bokehbench.base import files
 from bokehbench.isolation import Runner
 from bokehbench.lens import Lens
+from bokehbench.optics.focus import described_lenses
 
 _PROBE_PX = 128
+_ROUNDING = 1e-5  # a GPU's sums come in any order
 _SPREADS = 4  # times the range that four seeds give
 
 
@@ -139,7 +141,8 @@ def tiny_scene() -> tuple[Tensor, Tensor, list[Lens]]:
     wall = torch.from_numpy(np.random.default_rng(0).random((3, _PROBE_PX, _PROBE_PX), np.float32))
     checks = ((8 * x).floor() + (8 * y).floor()) % 2
     image = torch.where(disc, torch.stack([checks, x, 1 - y]), wall * x)
-    return image, torch.where(disc, 0.8, 0.1 + 0.2 * y), [Lens(8, 0.8), Lens(20, 0.2)]
+    disparity = torch.where(disc, 0.8, 0.1 + 0.2 * y)
+    return image, disparity, list(described_lenses([Lens(8, 0.8), Lens(20, 0.2)], disparity))
 
 
 class Probe(NamedTuple):
@@ -147,17 +150,19 @@ class Probe(NamedTuple):
 
     values: tuple[float, ...] = ()
     spread: float = 0.0  # how far they may move by chance, for a method that draws random numbers
+    unseeded: bool = False  # they move even when the seed does not
 
 
-def probe(runner: Runner, image: Tensor, disparity: Tensor, lenses: list[Lens]) -> Probe:
+def probe(runner: Runner, image: Tensor, disparity: Tensor | None, lenses: list[Lens]) -> Probe:
     """Each device has random numbers of its own, so a random method is known only to within their effect."""
 
     def summary(seed: int) -> Tensor:
         changes = torch.stack([picture - image for picture in runner.trial(image, disparity, lenses, seed)])
         return torch.nn.functional.adaptive_avg_pool2d(changes.abs(), 2).flatten()
 
-    summaries = [summary(0)]
+    summaries, unseeded = [summary(0)], False
     if not runner.facts().builtin and not torch.equal(other := summary(1), summaries[0]):
         summaries += [other, summary(2), summary(3)]
+        unseeded = not torch.allclose(summary(0), summaries[0], rtol=0, atol=_ROUNDING)
     spread = _SPREADS * float(np.ptp(torch.stack(summaries).numpy(), axis=0).max())
-    return Probe(tuple(round(value, 6) for value in summaries[0].tolist()), round(spread, 6))
+    return Probe(tuple(round(value, 6) for value in summaries[0].tolist()), round(spread, 6), unseeded)

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from bokehbench.base.devices import CPU, timed
 from bokehbench.catalogue import ORACLE
@@ -15,30 +15,34 @@ from bokehbench.errors import BokehError
 from bokehbench.formats.shards import Dataset, Sample
 from bokehbench.generator import Layer
 from bokehbench.harness.entries import Description, Picture, Prepared
+from bokehbench.harness.inputs import Inputs, Track
+from bokehbench.lens import ball_shape
 from bokehbench.optics.blur import smooth_disc
 from bokehbench.optics.planes import Planes, composite, rgba_rows
 
 _SLICE_PX = 0.5  # the step in blur radius between the slices of a slanted layer
 
 
-def has_layers(dataset: Dataset) -> bool:
+def why_not(dataset: Dataset, track: Track) -> str:
     """Asks the first scene that is there, since a folder may hold only one share of its set."""
-    return bool(dataset[min((shard.start for shard in dataset.manifest.shards), default=0)].meta.planes)
+    if not dataset[min((shard.start for shard in dataset.manifest.shards), default=0)].meta.planes:
+        return f"{dataset.manifest.name} has no true layers"
+    return f"the track {track.name} has no true layers" if track.size or not track.has_true_focus else ""
 
 
 class Oracle:
     timed: ClassVar[bool] = True
 
-    def describe(self, dataset: Dataset, device: torch.device) -> Description:
-        if not has_layers(dataset):
-            raise BokehError(f"{dataset.folder} has no true layers, so oracle cannot run; leave it out.")
-        return Description("oracle", "reference", ORACLE, "oracle")
+    def describe(self, dataset: Dataset, track: Track, device: torch.device, card: Path | None) -> Description:
+        if reason := why_not(dataset, track):
+            raise BokehError(f"{reason}, so oracle cannot run; leave it out.")
+        return Description("oracle", "reference", ORACLE, "oracle").with_card(card)
 
     def start(self, device: torch.device) -> None:
         pixel = Planes.from_pixels((1, 1), [(np.zeros(1, np.int64), np.ones((1, 4), np.float32))])
         composite(pixel, [smooth_disc(1)], 2.2, True)  # compiles
 
-    def open(self, sample: Sample, disparity: Tensor, device: torch.device) -> AbstractContextManager[Prepared]:
+    def open(self, sample: Sample, inputs: Inputs, device: torch.device) -> AbstractContextManager[Prepared]:
         return nullcontext(Prepared(*timed(partial(self._prepare, sample), CPU)))
 
     def _prepare(self, sample: Sample) -> Callable[[int], Picture]:
@@ -60,7 +64,9 @@ class Oracle:
 
         def predict(index: int) -> Picture:
             lens = sample.lenses[index]
-            kernels = [smooth_disc(lens.blur * abs(centre - lens.focus)) for centre in centres]
+            kernels = [
+                smooth_disc(lens.blur * abs(centre - lens.focus), ball_shape(lens, centre)) for centre in centres
+            ]
             return Picture(*timed(partial(composite, planes, kernels, lens.gamma, True, surfaces), CPU))
 
         return predict

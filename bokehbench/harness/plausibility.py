@@ -12,6 +12,7 @@ from bokehbench.lens import Lens
 
 _GRID = 96  # pixels a side, at least
 _MUCH_DB, _WORSE_DB = 3.0, 0.5
+_IDENTICAL_DB = 59.9  # `_decibels` ends at 60
 _SHOWN_BLUR_DB = 45.0  # an input this near the truth is hard for any method to beat
 
 # What undoes each mistake, for pictures [lenses, H, W, 3] and their gamma.
@@ -52,6 +53,8 @@ def suspect(
     pictures, others = np.stack(list(predictions.values())), np.stack(list(truths.values()))
     own_truths = others[[every.index(number) for number in numbers]]
     own, unblurred = _decibels(pictures, own_truths), _decibels(sharp, others)
+    if own.min() > _IDENTICAL_DB > unblurred.min():
+        return "it is identical to the truth; were the exported targets given as predictions?"
     gamma = lenses[0].gamma
     gains = {cause: (_decibels(undo(pictures, gamma), own_truths) - own).mean() for cause, undo in _CAUSES.items()}
     if max(gains.values()) > _MUCH_DB:

@@ -11,7 +11,6 @@ from pathlib import Path, PurePosixPath
 from typing import ClassVar, NamedTuple
 
 import torch
-from torch import Tensor
 
 from bokehbench import images
 from bokehbench.base import files
@@ -19,6 +18,7 @@ from bokehbench.errors import BokehError, describe, log, some
 from bokehbench.formats.results import image_id, stored_format
 from bokehbench.formats.shards import Dataset, Sample
 from bokehbench.harness.entries import Description, Picture, Prepared
+from bokehbench.harness.inputs import Inputs, Track
 from bokehbench.method import Card
 
 _ID = re.compile(r"(?<!\d)(\d{6})_(\d{2,})(?!\d)")
@@ -39,7 +39,7 @@ class _Claim(NamedTuple):
     def of(cls, name: str, dataset: Dataset) -> "_Claim | None":
         stem = _path(name).stem
         for match in reversed(list(_ID.finditer(stem))) if images.has_picture_suffix(_path(name)) else ():
-            if int(match[1]) < len(dataset) and int(match[2]) < dataset.manifest.lenses:
+            if int(match[1]) < len(dataset) and int(match[2]) < dataset.manifest.lenses_of(int(match[1])):
                 return cls(name, image_id(int(match[1]), int(match[2])), stem[: match.start()] + stem[match.end() :])
         return None
 
@@ -76,22 +76,26 @@ class Predictions:
         except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
             raise BokehError(f"{self.source}: cannot read {name} ({describe(error)}); pack it again.") from error
 
-    def describe(self, dataset: Dataset, device: torch.device) -> Description:
+    def describe(self, dataset: Dataset, track: Track, device: torch.device, card: Path | None) -> Description:
         hashes = {key: hashlib.sha256(self._read(name)).hexdigest() for key, name in self.members.items()}
-        return Description(self.source.stem, "predictions", Card(), hashes, source=files.digest(str(self.source)))
+        source = files.digest(str(self.source))
+        # Whoever made the pictures had each lens's shape in lenses.csv.
+        return Description(self.source.stem, "predictions", Card(apertures=True), hashes, source=source).with_card(card)
 
     def start(self, device: torch.device) -> None:
         """Files need no loading."""
 
-    def open(self, sample: Sample, disparity: Tensor, device: torch.device) -> AbstractContextManager[Prepared]:
+    def open(self, sample: Sample, inputs: Inputs, device: torch.device) -> AbstractContextManager[Prepared]:
         def predict(lens: int) -> Picture:
             key = image_id(int(sample.key), lens)
             if key not in self.members:
                 raise BokehError("missing; add it, or give --scenes for a shorter run.")
             decoded = images.read_pixels(images.Member(self.members[key], self._read(self.members[key])))
-            (height, width), found = disparity.shape, decoded.samples.shape
+            (height, width), found = inputs.image.shape[1:], decoded.samples.shape
             if found[:2] != (height, width):
-                raise BokehError(f"is {found[1]} x {found[0]}, not {width} x {height}; save it at the input's size.")
+                raise BokehError(
+                    f"is {found[1]} x {found[0]}, not {width} x {height}; save it at the input's size, or give the export's --size."
+                )
             picture = images.from_array(decoded.samples)
             if len(picture) == 4 and picture[3].min() < 1:
                 log.warning("%s: has transparent pixels; their stored colour is scored", self.members[key])

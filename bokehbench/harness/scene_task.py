@@ -7,7 +7,8 @@ truth is decoded and analysed once, for them all.
 import tempfile
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import IO, Any, NamedTuple
+from functools import cache, partial
+from typing import IO, NamedTuple
 
 import numpy as np
 import torch
@@ -16,15 +17,24 @@ from torch import Tensor
 from bokehbench import images
 from bokehbench.base.devices import hardware, pick_device
 from bokehbench.base.memory import release_memory
-from bokehbench.errors import describe
-from bokehbench.formats.results import Row, Run, SceneRows, image_id
+from bokehbench.errors import BokehError, describe
+from bokehbench.formats.results import Run, image_id
+from bokehbench.formats.rows import Row, SceneRows
 from bokehbench.formats.shards import Dataset, Sample
 from bokehbench.harness import plausibility
-from bokehbench.harness.entries import Entry, close_methods
-from bokehbench.harness.tracks import Track
-from bokehbench.metrics import Scorer
+from bokehbench.harness.entries import Entry
+from bokehbench.harness.inputs import Inputs, Track
+from bokehbench.harness.method_entry import close_methods
+from bokehbench.measures import USUAL_COLUMNS, Metric
+from bokehbench.metrics.scorer import Scorer
+from bokehbench.regions import BAND, Region
 
 PICTURED_SCENES, _PICTURED_LENSES = 2, 4
+_DIGITS = 6
+
+
+def needs_map(entry: Entry, run: Run) -> bool:
+    return entry.timed and run.record.card.needs_disparity
 
 
 def now() -> str:
@@ -54,10 +64,11 @@ class _Spooled(NamedTuple):
 class _Work:
     entry: Entry
     run: Run
+    todo: dict[int, list[Metric]]  # by lens. A lens with none is rendered only for its picture
     prepare_seconds: float | None = None
     pictures: dict[int, _Spooled] = field(default_factory=dict)
     grids: dict[int, np.ndarray] = field(default_factory=dict)
-    rows: dict[int, Row] = field(default_factory=dict)
+    values: dict[int, dict[str, float | None]] = field(default_factory=dict)  # by lens, and then by column key
 
 
 @dataclass(frozen=True)
@@ -66,50 +77,64 @@ class SceneTask:
     entries: tuple[tuple[Entry, Run], ...]
     device: str
     track: Track
-    lpips: bool
+    metrics: tuple[Metric, ...]
+    regions: tuple[Region, ...]
     all_pictures: bool
 
     def pictured(self, scene: int) -> range:
         """The lenses whose pictures are kept. In the test sets, the last ones have the most blur."""
-        lenses = range(self.dataset.manifest.lenses)
+        lenses = range(self.dataset.manifest.lenses_of(scene))
         return lenses if self.all_pictures else lenses[-_PICTURED_LENSES:] if scene < PICTURED_SCENES else range(0)
 
-    def lacking(self, run: Run, scene: int) -> set[int]:
+    def lacking(self, run: Run, scene: int) -> dict[int, list[Metric]]:
+        """The lenses to render, each with the metrics that its row lacks."""
         found = run.read(scene)
-        done = {row.lens for row in found.rows if row.lpips is not None or not self.lpips} if found else set()
-        unseen = {lens for lens in self.pictured(scene) if not run.picture(scene, lens).exists()}
-        return (set(range(self.dataset.manifest.lenses)) - done) | unseen
+        stored = {row.lens: row.values() for row in found.rows} if found else {}
+        todo = {}
+        for lens in range(self.dataset.manifest.lenses_of(scene)):
+            metrics = [metric for metric in self.metrics if self._lacks(stored.get(lens, {}), metric)]
+            if metrics or (lens in self.pictured(scene) and not run.picture(scene, lens).exists()):
+                todo[lens] = metrics
+        return todo
+
+    def _lacks(self, values: dict[str, float | None], metric: Metric) -> bool:
+        whole, *parts = metric.columns(self.regions)
+        if values.get(whole.key) is None or any(part.key not in values for part in parts):
+            return True
+        # An empty region leaves every metric blank there, so a lone blank is damage.
+        filled = {key.partition("@")[0].rpartition("_")[2] for key, value in values.items() if value is not None}
+        return any(values[part.key] is None and part.region in filled for part in parts)
 
     @torch.no_grad()
     def __call__(self, scene: int) -> Outcome:
-        device, sample, outcome = pick_device(self.device), self.dataset[scene], Outcome()
+        device, sample, outcome = pick_device(self.device), self.track.sample(self.dataset, scene), Outcome()
         close_methods(but=[entry for entry, _ in self.entries])  # a Dask worker may hold an earlier command's
-        disparity = self.track.disparity(self.dataset, sample)
-        works = [_Work(entry, run) for entry, run in self.entries if self.lacking(run, scene)]
+        inputs = cache(partial(self.track.inputs, self.dataset, sample))
+        works = [_Work(entry, run, todo) for entry, run in self.entries if (todo := self.lacking(run, scene))]
         for work in works:
             work.entry.start(device)
         with tempfile.TemporaryFile() as spool:
             for work in works:
-                outcome.failures += self._render(work, sample, disparity, device, spool)
+                outcome.failures += self._render(work, sample, inputs(needs_map(work.entry, work.run)), device, spool)
                 release_memory()
             lenses = sorted({lens for work in works for lens in work.pictures})
-            truths = {lens: self._score_lens(works, sample, lens, device, spool) for lens in lenses}
+            truths = {lens: self._score_lens(works, sample, lens, device, spool, outcome) for lens in lenses}
         sharp = plausibility.grid(images.to_array(sample.image))
         for work in works:
-            self._save(work, scene, device)
+            self._save(work, sample, device)
             if work.grids and work.run.record.origin != "reference":
                 suspicion = plausibility.suspect(work.grids, truths, sharp, sample.lenses)
                 outcome.suspicions[work.run.record.method] = suspicion
         return outcome
 
     def _render(
-        self, work: _Work, sample: Sample, disparity: Tensor, device: torch.device, spool: IO[bytes]
+        self, work: _Work, sample: Sample, inputs: Inputs, device: torch.device, spool: IO[bytes]
     ) -> list[Failure]:
         method, scene, failures = work.run.record.method, int(sample.key), []
         try:
-            with work.entry.open(sample, disparity, device) as prepared:
+            with work.entry.open(sample, inputs, device) as prepared:
                 work.prepare_seconds = prepared.seconds
-                for lens in sorted(self.lacking(work.run, scene)):
+                for lens in work.todo:
                     try:
                         picture = prepared.predict(lens)
                     except ValueError as error:
@@ -124,43 +149,59 @@ class SceneTask:
         return failures
 
     def _score_lens(
-        self, works: list[_Work], sample: Sample, lens: int, device: torch.device, spool: IO[bytes]
+        self, works: list[_Work], sample: Sample, lens: int, device: torch.device, spool: IO[bytes], outcome: Outcome
     ) -> np.ndarray:
         """Returns the truth's grid."""
-        scene, truth, band, settings = int(sample.key), sample.bokeh(lens), sample.band(lens), sample.lenses[lens]
-        scorer = Scorer(truth.to(device), band, self.lpips)
+        scene, truth = int(sample.key), sample.bokeh(lens)
+        masks = {region: sample.mask(region, lens) for region in self.regions}
+        scorer = Scorer(truth.to(device), masks)
         for work in (work for work in works if lens in work.pictures):
             spool.seek(work.pictures[lens].offset)
-            picture = images.from_array(np.frombuffer(spool.read(truth.numel()), np.uint8).reshape(*band.shape, 3))
-            scores: dict[str, Any] = {
-                key: None if value is None else round(value, 6) for key, value in scorer(picture).items()
-            }
-            work.rows[lens] = Row(
-                lens=lens,
-                blur=settings.blur,
-                focus=round(settings.focus, 6),
-                focus_layer=sample.meta.focus_layers[lens],
-                seconds=work.pictures[lens].seconds,
-                file_format=work.pictures[lens].file_format,
-                **scores,
-            )
+            picture = images.from_array(np.frombuffer(spool.read(truth.numel()), np.uint8).reshape(*truth.shape[1:], 3))
+            for metric in work.todo[lens]:
+                try:
+                    found = scorer(picture, [metric])
+                except BokehError as error:  # a user's metric
+                    reason = f"{metric.name}: {error}"
+                    outcome.failures.append(Failure(work.run.record.method, image_id(scene, lens), reason))
+                    continue
+                work.values.setdefault(lens, {}).update(
+                    (c.key, _rounded(v, c in USUAL_COLUMNS)) for c, v in found.items()
+                )
             if lens in self.pictured(scene):
-                images.save_image(picture, work.run.picture(scene, lens))
-                for kind, shared in (("truth", truth), ("band", band.float()[None]), ("input", sample.image)):
-                    if not work.run.shared_picture(kind, scene, lens).exists():
-                        images.save_image(shared, work.run.shared_picture(kind, scene, lens))
+                self._keep_pictures(work.run, sample, lens, picture, truth, masks[BAND])
         return plausibility.grid(images.to_array(truth))
 
-    def _save(self, work: _Work, scene: int, device: torch.device) -> None:
+    @staticmethod
+    def _keep_pictures(run: Run, sample: Sample, lens: int, picture: Tensor, truth: Tensor, band: Tensor) -> None:
+        scene = int(sample.key)
+        images.save_image(picture, run.picture(scene, lens))
+        for kind, shared in (("truth", truth), ("band", band.float()[None]), ("input", sample.image)):
+            if not run.shared_picture(kind, scene, lens).exists():
+                images.save_image(shared, run.shared_picture(kind, scene, lens))
+
+    def _save(self, work: _Work, sample: Sample, device: torch.device) -> None:
+        """What is stored stays, with its times. Only the values that it lacked are added."""
+        scene = int(sample.key)
         stored = work.run.read(scene)
-        kept = {row.lens: row for row in stored.rows} if stored else {}
-        # A lens that ran again only for its picture keeps its stored row.
-        new = {n: row for n, row in work.rows.items() if n not in kept or (kept[n].lpips is None and self.lpips)}
-        if new:
-            SceneRows(
-                scene=scene,
-                hardware=hardware(device) if work.entry.timed else "",
-                time=now(),
-                prepare_seconds=work.prepare_seconds,
-                rows=tuple(row for _, row in sorted((kept | new).items())),
-            ).save(work.run.scene_path(scene), indent=None)
+        kept, rows = {row.lens: row.values() for row in stored.rows} if stored else {}, []
+        for lens, values in work.values.items():
+            settings, spooled = sample.meta.lenses[lens], work.pictures[lens]
+            facts = {"lens": lens, "blur": settings.blur, "focus": round(settings.focus, _DIGITS)}
+            facts |= {"focus_layer": sample.meta.focus_layers[lens], "f_number": settings.f_number}
+            facts |= {"seconds": spooled.seconds, "file_format": spooled.file_format}
+            rows.append(Row.model_validate(facts | Row.fields_for(kept.get(lens, {}) | values)))
+        ran_on = hardware(device) if work.entry.timed else ""
+        new = SceneRows(
+            scene=scene, hardware=ran_on, time=now(), prepare_seconds=work.prepare_seconds, rows=tuple(rows)
+        )
+        both = stored.filled_from(new) if stored else new
+        if rows and both != stored:
+            both.save(work.run.scene_path(scene), indent=None)
+
+
+def _rounded(value: float | None, in_decimals: bool) -> float | None:
+    """A user's metric may be of any magnitude, so it keeps significant digits."""
+    if value is None:
+        return None
+    return round(value, _DIGITS) if in_decimals else float(f"{value:.8g}")

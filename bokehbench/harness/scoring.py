@@ -3,30 +3,34 @@
 import math
 import tempfile
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import pandas as pd
 
-import bokehbench
 from bokehbench import registry
-from bokehbench.base import files
 from bokehbench.base.devices import pick_device
+from bokehbench.base.names import as_printed
 from bokehbench.base.parallel import Execution
 from bokehbench.base.switches import plain_torch
 from bokehbench.catalogue import DEPTH_MODEL, EVERY_ROW, RESERVED
 from bokehbench.errors import BokehError, describe, log, some
-from bokehbench.formats.results import PACKED, RECORD, Run, RunRecord, stored_records
+from bokehbench.formats.results import Run
 from bokehbench.formats.shards import Dataset
-from bokehbench.harness.entries import Description, Entry, MethodEntry, close_methods
-from bokehbench.harness.oracle import Oracle, has_layers
+from bokehbench.harness.entries import Description, Entry
+from bokehbench.harness.inputs import Track, choose_track
+from bokehbench.harness.method_entry import MethodEntry, close_methods
+from bokehbench.harness.oracle import Oracle, why_not
 from bokehbench.harness.plausibility import verdict
-from bokehbench.harness.scene_task import Failure, SceneTask, now
-from bokehbench.harness.tracks import Track, choose_track
-from bokehbench.metrics import perceptual_network
+from bokehbench.harness.runs import on_same_dataset, open_run
+from bokehbench.harness.scene_task import Failure, SceneTask, needs_map
+from bokehbench.harness.user_metrics import choose_metrics
+from bokehbench.leaderboard.submission import reused_pictures
+from bokehbench.measures import Column
+from bokehbench.regions import regions_with
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,24 @@ class Options:
     lpips: bool = True
     all_pictures: bool = False
     execution: Execution = field(default_factory=Execution)
+    metrics: Sequence[Any] = ()  # beyond the usual ones
+    seed: int = 0
+    timeout: float | None = None
+
+
+class Scored(NamedTuple):
+    runs: list[Run]
+    columns: list[Column]  # that were asked for
+    scenes: int
+
+    def table(self) -> pd.DataFrame:
+        """A row for each image."""
+        parts = [
+            run.table(self.columns).assign(dataset=run.record.dataset, method=run.record.method) for run in self.runs
+        ]
+        table = pd.concat(parts)
+        columns = ["dataset", "method", *table.columns.drop(["dataset", "method"])]
+        return table.loc[table.scene < self.scenes, columns].reset_index(drop=True)
 
 
 def evaluate(
@@ -51,48 +73,61 @@ def evaluate(
     lpips: bool = True,
     device: str = "auto",
     workers: int = 1,
-    disparity: str = "true",
+    disparity: str | Path = "true",
     depth_model: str = DEPTH_MODEL,
+    metrics: Any = (),
+    size: int | None = None,
+    photo_only: bool = False,
+    depth: bool = False,
+    seed: int = 0,
+    timeout: float | None = None,
 ) -> pd.DataFrame:
     """Score a method, or a list of them, and return a row for each image.
 
-    A method is a name as `--method` takes it, a function, or an object with `prepare`. With `out`, the rows are
-    also stored there for `bokehbench leaderboard`, and a second call does only what is missing.
+    A method is a name as `--method` takes it, a function, or an object with `prepare`. A metric is a name as `--metric`
+    takes it, or a function. With `out`, the rows are also stored there for `bokehbench leaderboard`, and a second call
+    does only what is missing. The other arguments are the options of `bokehbench score`.
     """
-    track = choose_track(corrupt, disparity, depth_model)
-    options = Options(scenes, name, track=track, lpips=lpips, execution=Execution(device, workers))
+    track, execution = (
+        choose_track(corrupt, disparity, depth_model, size, photo_only, depth),
+        Execution(device, workers),
+    )
+    options = Options(scenes, name, None, track, lpips, False, execution, _listed(metrics), seed, timeout)
     dataset = dataset if isinstance(dataset, Dataset) else Dataset(dataset)
-    entries = method_entries(method if isinstance(method, list | tuple) else [method], dataset)
+    entries = method_entries(_listed(method), dataset, options)
     with tempfile.TemporaryDirectory() as scratch:
-        runs = score(dataset, entries, Path(out or scratch), options)
-        table = pd.concat([run.table().assign(dataset=run.record.dataset, method=run.record.method) for run in runs])
-    columns = ["dataset", "method", *table.columns[:-2]]
-    return table.loc[table.scene < dataset.first(scenes), columns].reset_index(drop=True)
+        return score(dataset, entries, Path(out or scratch), options).table()
 
 
-def method_entries(methods: Sequence[Any], dataset: Dataset, weights: Sequence[Path] = ()) -> list[Entry]:
+def _listed(things: Any) -> Sequence[Any]:
+    return things if isinstance(things, list | tuple) else [things]
+
+
+def method_entries(
+    methods: Sequence[Any], dataset: Dataset, options: Options, weights: Sequence[Path] = ()
+) -> list[Entry]:
     """The name `all` stands for every row of the published board."""
     every = list(EVERY_ROW)
-    if "all" in methods and not has_layers(dataset):
-        log.info("%s has no true layers, so oracle is left out", dataset.manifest.name)
+    if "all" in methods and (reason := why_not(dataset, options.track.on(dataset))):
+        log.info("%s, so oracle is left out", reason)
         every.remove("oracle")
-    methods = [one for method in methods for one in (every if method == "all" else [method])]
+    methods = [one for method in methods for one in (every if method == "all" else [registry.unwrapped(method)])]
     methods = [method for index, method in enumerate(methods) if method not in methods[:index]]
     registry.check_weights_are_used(weights, [method for method in methods if isinstance(method, str)])
-    paths = tuple(path.absolute() for path in weights)
-    return [Oracle() if method == "oracle" else MethodEntry(method, paths) for method in methods]
+    settings = tuple(path.absolute() for path in weights), options.seed, options.timeout
+    return [Oracle() if method == "oracle" else MethodEntry(method, *settings) for method in methods]
 
 
-def score(dataset: Dataset, entries: Sequence[Entry], out: Path, options: Options) -> list[Run]:
+def score(dataset: Dataset, entries: Sequence[Entry], out: Path, options: Options) -> Scored:
     """Raises, once all else is scored and stored, if some image could not be."""
     try:
         with plain_torch():
-            return _score(dataset, entries, out.absolute(), options)
+            return _score(dataset, entries, out.absolute(), replace(options, track=options.track.on(dataset)))
     finally:
         close_methods()
 
 
-def _score(dataset: Dataset, entries: Sequence[Entry], out: Path, options: Options) -> list[Run]:
+def _score(dataset: Dataset, entries: Sequence[Entry], out: Path, options: Options) -> Scored:
     execution, scenes, track = options.execution.resolved(), dataset.first(options.scenes), options.track
     if out.exists() and not out.is_dir():
         raise BokehError(f"{out} is a file; give a folder for the results.")
@@ -101,30 +136,54 @@ def _score(dataset: Dataset, entries: Sequence[Entry], out: Path, options: Optio
         entry.start(device)
     owned = _share(dataset, scenes, execution)
     dataset.verify(owned)
-    lpips = options.lpips and perceptual_network(device) is not None
-    descriptions = _describe(dataset, entries, options, device)
+    for scene in owned if track.size else ():
+        track.sample(dataset, scene)  # refuses too large a size before any work
+    metrics, regions = choose_metrics(options.metrics, options.lpips, device), regions_with(dataset.manifest.regions)
+    columns = [column for metric in metrics for column in metric.columns(regions)]
+    described = _that_apply(dataset, zip(entries, _describe(dataset, entries, options, device)))
     if execution.is_shared(len(owned)):
         try:
-            cloudpickle.dumps(entries)
+            cloudpickle.dumps((entries, metrics))
         except Exception as error:  # pickling runs the method's own code
             raise BokehError(f"workers cannot get this method ({describe(error)}); name it as file.py:attr.") from error
-    runs = [_open_run(out, dataset, scenes, track.name, description) for description in descriptions]
-    task = SceneTask(dataset, tuple(zip(entries, runs)), execution.device, track, lpips, options.all_pictures)
-    if not any(entry.timed for entry in entries):
-        task = replace(task, track=Track())  # pictures were made from the track's disparity, and need it no more
-    todo = [scene for scene in owned if any(task.lacking(run, scene) for run in runs)]
+    pairs = tuple(
+        (entry, open_run(out, dataset.manifest, scenes, track.name, one, columns)) for entry, one in described
+    )
+    task = SceneTask(dataset, pairs, execution.device, track, tuple(metrics), tuple(regions), options.all_pictures)
+    lacking = [(scene, needs_map(*pair)) for scene in owned for pair in pairs if task.lacking(pair[1], scene)]
+    todo, runs = sorted({scene for scene, _ in lacking}), [run for _, run in pairs]
     if not todo:
         log.info("%s: nothing left to score", out)
     if execution.is_shared(len(todo)):
         close_methods()
-    task.track.get_ready(dataset, todo, execution)
+    track.get_ready(dataset, sorted({scene for scene, with_map in lacking if with_map}), execution)
     outcomes = list(execution.run(task, todo, "scenes"))
-    for method in (run.record.method for run in runs):
+    for run in runs:
+        method = run.record.method
         if cause := verdict([outcome.suspicions[method] for outcome in outcomes if method in outcome.suspicions]):
             log.warning("%s: scored as it is, but %s", method, cause)
+        if run.record.origin == "predictions" and (fault := reused_pictures(run, on_same_dataset(run))):
+            log.warning("%s", fault)
     if failures := [failure for outcome in outcomes for failure in outcome.failures]:
         raise BokehError(_report(failures))
-    return runs
+    return Scored(runs, columns, scenes)
+
+
+def _that_apply(dataset: Dataset, described: Iterable[tuple[Entry, Description]]) -> list[tuple[Entry, Description]]:
+    """A method is never given an aperture shape that it would ignore."""
+    kept, left_out = [], []
+    for entry, description in described:
+        if dataset.manifest.shaped and not description.card.apertures:
+            left_out.append(description.name)
+        else:
+            kept.append((entry, description))
+    if left_out:
+        note = f"{', '.join(left_out)}: left out, since the apertures of {dataset.manifest.name} are not round. "
+        note += "A method that follows `lens.aperture` says `apertures = true` in its card."
+        if not kept:
+            raise BokehError(note)
+        log.warning("%s", note)
+    return kept
 
 
 def _share(dataset: Dataset, scenes: int, execution: Execution) -> list[int]:
@@ -140,59 +199,18 @@ def _describe(dataset: Dataset, entries: Sequence[Entry], options: Options, devi
         raise BokehError("nothing to score; give --method or --predictions.")
     if len(entries) > 1 and (options.name or options.card):
         raise BokehError("--name and --card describe one method; score the others in another command.")
-    descriptions = [entry.describe(dataset, device) for entry in entries]
-    if options.card:
-        descriptions = [descriptions[0].with_card(options.card)]
+    descriptions = [entry.describe(dataset, options.track, device, options.card) for entry in entries]
     if options.name is not None:
         descriptions = [replace(descriptions[0], name=options.name)]
-    names = [description.name for description in descriptions]
-    for description in descriptions:
-        if not description.name.strip() or len(description.name) > 200 or not description.name.isprintable():
+    names = [as_printed(description.name) for description in descriptions]
+    for description, printed in zip(descriptions, names):
+        if not printed or len(description.name) > 200 or not description.name.isprintable():
             raise BokehError(f"{description.name[:50]!r}: give a name of 1 to 200 printable characters.")
-        if names.count(description.name) > 1:
-            raise BokehError(f"two methods are named '{description.name}'; score one of them apart, with --name.")
-        if description.name in RESERVED and description.origin in ("code", "predictions"):
-            raise BokehError(f"'{description.name}' is a built-in method's name; give yours another with --name.")
+        if names.count(printed) > 1:
+            raise BokehError(f"two methods are named '{printed}'; score one of them apart, with --name.")
+        if printed in RESERVED and description.origin in ("code", "predictions"):
+            raise BokehError(f"'{printed}' is a built-in method's name; give yours another with --name.")
     return descriptions
-
-
-def _open_run(out: Path, dataset: Dataset, scenes: int, track: str, description: Description) -> Run:
-    weights = description.weight_hashes()
-    record = RunRecord(
-        dataset=dataset.manifest.name,
-        dataset_id=dataset.manifest.dataset_id,
-        scenes=scenes,
-        lenses=dataset.manifest.lenses,
-        track=track,
-        method=description.name,
-        origin=description.origin,
-        card=description.card,
-        weights=weights,
-        fingerprint=files.digest(description.content, description.card.version, sorted(weights.values())),
-        probe=description.probe.values,
-        probe_spread=description.probe.spread,
-        source=description.source,
-        release=bokehbench.__version__,
-        time=now(),
-    )
-    with files.locked(Run.under(out, record).folder.parent):
-        while stored := stored_records(Run.under(out, record).folder):
-            if all(one.is_same_method(record) for one in stored):
-                asked = max(scenes, *(one.scenes for one in stored))
-                record = record.model_copy(update={"scenes": asked, "probe": stored[0].probe})
-                break
-            record = record.model_copy(update={"fingerprint": files.digest(record.fingerprint)})
-        record.save(Run.under(out, record).folder / RECORD)
-    run = Run.under(out, record)
-    if record.source and any(other.is_rival_of(record) for other in _neighbours(run)):
-        log.warning("%s holds another method named '%s'; both stay, and --name tells them apart", out, record.method)
-    return run
-
-
-def _neighbours(run: Run) -> list[RunRecord]:
-    """The records of the runs of the same name on the same board."""
-    paths = run.folder.parent.glob(f"{files.slug(run.record.method)}-*")
-    return [record for path in paths for record in stored_records(path.with_name(path.name.removesuffix(PACKED)))]
 
 
 def _report(failures: list[Failure]) -> str:
@@ -200,5 +218,6 @@ def _report(failures: list[Failure]) -> str:
     for failure in failures:
         places[failure.method, failure.reason].append(failure.where)
     lines = [f"{method}, {some(sorted(ids))}: {reason}" for (method, reason), ids in sorted(places.items())]
-    more = [f"and {len(lines) - 5} more faults."] * (len(lines) > 5)
-    return "\n".join([*lines[:5], *more, "The other rows are kept. Until a rerun finishes these, it is unranked."])
+    if len(lines) > 5:
+        lines[5:] = [f"and {len(lines) - 5} more faults."]
+    return "\n".join([*lines, "The other rows are kept. Until a rerun finishes these, it is unranked."])

@@ -3,7 +3,18 @@
 from bokehbench.images.colour import UnusableCutout, read_cutout, read_photo, read_pixels
 from bokehbench.images.decode import Member, decode, has_picture_suffix, is_picture
 from bokehbench.images.disparity import fit_disparity, read_disparity, read_pair
-from bokehbench.images.encode import from_array, npy_bytes, png_bytes, quantise, resize, save_image, to_array
+from bokehbench.images.encode import (
+    from_array,
+    npy_bytes,
+    png_bytes,
+    quantise,
+    resize,
+    save_image,
+    shape_at,
+    shrink,
+    shrink_picture,
+    to_array,
+)
 
 __all__ = [
     "Member",
@@ -23,5 +34,8 @@ __all__ = [
     "read_pixels",
     "resize",
     "save_image",
+    "shape_at",
+    "shrink",
+    "shrink_picture",
     "to_array",
 ]

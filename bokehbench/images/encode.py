@@ -48,6 +48,27 @@ def resize(image: Tensor, size: tuple[int, int]) -> Tensor:
     return functional.interpolate(image, size, mode="bilinear", antialias=size[0] < image.shape[-2])
 
 
+def shape_at(shape: tuple[int, int], long_side: int) -> tuple[int, int]:
+    height, width = (max(1, round(side * long_side / max(shape))) for side in shape)
+    return height, width
+
+
+def shrink(values: Tensor, shape: tuple[int, int]) -> Tensor:
+    """The mean of [C, H, W] over the area of each new pixel."""
+    for axis, count in zip((1, 2), shape):
+        edges = torch.linspace(0, values.shape[axis], count + 1, dtype=torch.float64)
+        before = (edges[:, None] - torch.arange(values.shape[axis])).clamp(0, 1)  # the share of each old pixel
+        weights = (before.diff(dim=0) * count / values.shape[axis]).float().to_sparse()
+        moved = values.movedim(axis, 0)
+        values = (weights @ moved.flatten(1)).unflatten(1, moved.shape[1:]).movedim(0, axis)
+    return values.contiguous()
+
+
+def shrink_picture(image: Tensor, shape: tuple[int, int], gamma: float) -> Tensor:
+    """Averaged in linear light, as a sensor with larger pixels would, and rounded to 8 bits."""
+    return quantise(shrink(image**gamma, shape) ** (1 / gamma))
+
+
 def png_bytes(samples: np.ndarray) -> bytes:
     """Lossless and quick: run-length coding of row differences suits blurred pictures."""
     png = imagecodecs.PNG

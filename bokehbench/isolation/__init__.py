@@ -12,6 +12,7 @@ from typing import Any
 import torch
 
 from bokehbench import registry
+from bokehbench.errors import BokehError
 from bokehbench.isolation.host import HostedRunner
 from bokehbench.isolation.runner import LocalRunner, Runner
 from bokehbench.isolation.surroundings import Surroundings
@@ -19,10 +20,19 @@ from bokehbench.isolation.surroundings import Surroundings
 __all__ = ["Runner", "Surroundings", "open_method"]
 
 
-def open_method(source: Any, weights: Sequence[Path], device: torch.device, surroundings: Surroundings) -> Runner:
-    """`source` is a name as `--method` takes it, or the method itself. The caller closes the runner."""
+def open_method(
+    source: Any, weights: Sequence[Path], device: torch.device, surroundings: Surroundings, timeout: float | None = None
+) -> Runner:
+    """`source` is a name as `--method` takes it, or the method itself. The caller closes the runner.
+
+    Only a process can be stopped, so with a `timeout` a built-in method gets one too.
+    """
     if not isinstance(source, str):
+        if timeout:
+            raise BokehError("a timeout cannot stop an object in this process; name the method as file.py:attr.")
         return LocalRunner(source, weights, device, surroundings.kept_apart())
-    if target := registry.code_target(source):
-        return HostedRunner(source, target, device, surroundings)
+    target = registry.code_target(source)
+    if target or timeout:
+        script = (target or "bokehbench:").rpartition(":")[0]
+        return HostedRunner(source, script, () if target else weights, device, surroundings, timeout)
     return LocalRunner(source, weights, device)

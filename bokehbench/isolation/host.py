@@ -3,14 +3,13 @@
 import io
 import os
 import pickle
-import signal
 import socket
 import struct
-import subprocess
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -19,12 +18,12 @@ from torch import Tensor
 from bokehbench.base.user_code import from_source
 from bokehbench.errors import BokehError
 from bokehbench.isolation.runner import Facts, LocalRunner
+from bokehbench.isolation.supervisor import Supervised
 from bokehbench.isolation.surroundings import Surroundings
 from bokehbench.lens import Lens
 
 _START = (
-    "import gc, os, signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); "  # the parent reports Ctrl-C, once
-    "sys.path[:] = sys.argv[2:]; gc.disable(); from bokehbench.isolation.host import serve; "
+    "import gc, sys; sys.path[:] = sys.argv[2:]; gc.disable(); from bokehbench.isolation.host import serve; "
     "gc.freeze(); gc.enable(); serve(int(sys.argv[1]))"  # only the method's own objects are worth collecting
 )
 _PARTING_SECONDS = 5
@@ -61,35 +60,35 @@ def _receive(line: socket.socket) -> Any:
 
 
 class HostedRunner:
-    """The process starts at once and loads while we go on. If it dies, the next scene gets a new one."""
+    """The process starts at once and loads while we go on. Once it has died, every call says why."""
 
-    def __init__(self, source: str, target: str, device: torch.device, surroundings: Surroundings) -> None:
-        self.opening = source, target, str(device), torch.get_num_threads(), surroundings.path
-        self.surroundings, self.death = surroundings, ""
-        self._start()
+    def __init__(
+        self,
+        source: str,
+        script: str,
+        weights: Sequence[Path],
+        device: torch.device,
+        surroundings: Surroundings,
+        timeout: float | None = None,
+    ) -> None:
+        self.timeout, self.death, self.busy = timeout, "", False
+        command, ours = [sys.executable, "-P", "-c", _START], [os.path.abspath(entry) for entry in sys.path]
+        self.process = Supervised(command, ours, surroundings.folder, surroundings.environment)
+        with suppress(ConnectionError):  # the first call will report it
+            _send(self.process.line, (source, script, weights, str(device), torch.get_num_threads(), surroundings.path))
 
-    def _start(self) -> None:
-        self.line, theirs = socket.socketpair()
-        ours = [os.path.abspath(entry) for entry in sys.path]
-        with theirs:
-            command = [sys.executable, "-P", "-c", _START, str(theirs.fileno()), *ours]
-            self.process = subprocess.Popen(
-                command, cwd=self.surroundings.folder, env=self.surroundings.environment, pass_fds=[theirs.fileno()]
-            )
-        self.death, self.busy = "", False
-        _send(self.line, self.opening)
+    def is_alive(self) -> bool:
+        return not self.death
 
     def _ask(self, verb: str, *arguments: Any) -> Any:
-        if self.death and verb in ("prepare", "trial"):
-            self._start()
         if not self.death:
             try:
-                self.busy = True
-                _send(self.line, (verb, arguments))
-                answer, self.busy = _receive(self.line), False
+                with self.process.deadline(self.timeout):
+                    self.busy = True
+                    _send(self.process.line, (verb, arguments))
+                    answer, self.busy = _receive(self.process.line), False
             except ConnectionError:
-                self.line.close()
-                self.death = _cause_of_death(self.process.wait())
+                self.death = self.process.cause_of_death()
         if self.death or isinstance(answer, BokehError):
             raise BokehError(self.death or str(answer))
         return answer
@@ -97,44 +96,33 @@ class HostedRunner:
     def facts(self) -> Facts:
         return self._ask("facts")
 
-    def prepare(self, image: Tensor, disparity: Tensor) -> float:
-        return self._ask("prepare", image, disparity)
+    def prepare(self, image: Tensor, disparity: Tensor | None, seed: int = 0) -> float:
+        return self._ask("prepare", image, disparity, seed)
 
-    def render(self, lens: Lens) -> tuple[Tensor, float]:
-        return self._ask("render", lens)
+    def render(self, lens: Lens, seed: int = 0) -> tuple[Tensor, float]:
+        return self._ask("render", lens, seed)
 
     def release(self) -> None:
         if not self.busy:
             with suppress(BokehError):
                 self._ask("release")
 
-    def trial(self, image: Tensor, disparity: Tensor, lenses: Sequence[Lens], seed: int) -> list[Tensor]:
+    def trial(self, image: Tensor, disparity: Tensor | None, lenses: Sequence[Lens], seed: int) -> list[Tensor]:
         return self._ask("trial", image, disparity, lenses, seed)
 
     def close(self) -> None:
         """An idle method may flush its files and end by itself."""
-        self.line.close()
-        with suppress(subprocess.TimeoutExpired):
-            self.process.wait(0 if self.busy else _PARTING_SECONDS)
-        self.process.kill()
-        self.process.wait()
-
-
-def _cause_of_death(code: int) -> str:
-    if code >= 0:
-        return f"its process ended with exit code {code}."
-    hint = "; it may have run out of memory" if -code == signal.SIGKILL else ""
-    return f"its process was ended by a signal ({signal.strsignal(-code)}){hint}."
+        self.process.end(0 if self.busy else _PARTING_SECONDS)
 
 
 def serve(descriptor: int) -> None:
     with socket.socket(fileno=descriptor) as line, from_source() as ran, suppress(ConnectionError):
-        line.set_inheritable(False)  # or else a process that the method starts would hide its death
-        source, target, device, threads, path = _receive(line)
-        sys.argv, sys.path[:] = [target.rpartition(":")[0]], path
+        line.set_inheritable(False)
+        source, script, weights, device, threads, path = _receive(line)
+        sys.argv, sys.path[:] = [script], path
         torch.set_num_threads(threads)
         try:
-            runner = LocalRunner(source, (), torch.device(device))
+            runner = LocalRunner(source, weights, torch.device(device))
         except BokehError as error:
             while _receive(line):
                 _send(line, error)

@@ -16,7 +16,8 @@ from torch import Tensor, nn
 from bokehbench import registry
 from bokehbench.base.devices import seeded, timed
 from bokehbench.base.switches import exact_float32
-from bokehbench.errors import BokehError, describe
+from bokehbench.base.user_code import blame
+from bokehbench.errors import BokehError
 from bokehbench.lens import Lens
 from bokehbench.method import Card, Render, checked_output
 
@@ -38,18 +39,20 @@ class Facts:
 class Runner(Protocol):
     """Pictures go in and come out on the CPU. Whatever the method raises becomes a BokehError."""
 
+    def is_alive(self) -> bool: ...
+
     def facts(self) -> Facts: ...
 
-    def prepare(self, image: Tensor, disparity: Tensor) -> float:
-        """Returns the seconds that it took."""
+    def prepare(self, image: Tensor, disparity: Tensor | None, seed: int = 0) -> float:
+        """Returns the seconds that it took. Python's, NumPy's and torch's generators are seeded for each call."""
 
-    def render(self, lens: Lens) -> tuple[Tensor, float]: ...
+    def render(self, lens: Lens, seed: int = 0) -> tuple[Tensor, float]: ...
 
     def release(self) -> None:
         """Free what `prepare` made."""
 
-    def trial(self, image: Tensor, disparity: Tensor, lenses: Sequence[Lens], seed: int) -> list[Tensor]:
-        """Render with seeded random numbers and in full float32, so that devices and runs can be compared."""
+    def trial(self, image: Tensor, disparity: Tensor | None, lenses: Sequence[Lens], seed: int) -> list[Tensor]:
+        """Render in full float32, so that devices and runs can be compared."""
 
     def close(self) -> None: ...
 
@@ -85,10 +88,28 @@ class LocalRunner:
                     self.network.eval()
                 yield
         except (Exception, SystemExit) as error:
-            raise BokehError(describe(error)) from error
+            raise BokehError(blame(error)) from error
         finally:
             for layer, training in modes:
                 layer.training = training
+
+    @contextmanager
+    def _seeded(self, seed: int) -> Iterator[None]:
+        states = random.getstate(), np.random.get_state()
+        try:
+            with seeded(seed, self.device):
+                random.seed(seed)
+                np.random.seed(seed)
+                yield
+        finally:
+            random.setstate(states[0])
+            np.random.set_state(states[1])
+
+    def _on_device(self, image: Tensor, disparity: Tensor | None) -> list[Any]:
+        return [None if part is None else part.to(self.device, copy=True) for part in (image, disparity)]
+
+    def is_alive(self) -> bool:
+        return True
 
     def facts(self) -> Facts:
         loaded, file = self.loaded, getattr(self.loaded.module, "__file__", None)
@@ -102,15 +123,15 @@ class LocalRunner:
             in_training=tuple(sorted(self.in_training)),
         )
 
-    def prepare(self, image: Tensor, disparity: Tensor) -> float:
+    def prepare(self, image: Tensor, disparity: Tensor | None, seed: int = 0) -> float:
         self.prepared, self.shape = None, tuple(image.shape)
-        with self._calling():
-            inputs = (part.to(self.device, copy=True) for part in (image, disparity))
+        with self._calling(), self._seeded(seed):
+            inputs = self._on_device(image, disparity)
             self.prepared, seconds = timed(partial(self.loaded.method.prepare, *inputs), self.device)
         return seconds
 
-    def render(self, lens: Lens) -> tuple[Tensor, float]:
-        with self._calling():
+    def render(self, lens: Lens, seed: int = 0) -> tuple[Tensor, float]:
+        with self._calling(), self._seeded(seed):
             if not callable(self.prepared):
                 raise BokehError(f"`prepare` returned {type(self.prepared).__name__}; return a function of the lens.")
             output, seconds = timed(partial(self.prepared, lens), self.device)
@@ -119,23 +140,15 @@ class LocalRunner:
     def release(self) -> None:
         self.prepared = None
 
-    def trial(self, image: Tensor, disparity: Tensor, lenses: Sequence[Lens], seed: int) -> list[Tensor]:
+    def trial(self, image: Tensor, disparity: Tensor | None, lenses: Sequence[Lens], seed: int) -> list[Tensor]:
         def watch(layer: nn.Module, _: Any) -> None:
             if layer.training and isinstance(layer, _DIFFER_IN_TRAINING) and getattr(layer, "p", None) != 0:
                 self.in_training.add(type(layer).__name__)
 
-        states = random.getstate(), np.random.get_state()
-        try:
-            with self._calling(), seeded(seed, self.device), exact_float32():
-                random.seed(seed)
-                np.random.seed(seed)
-                with nn.modules.module.register_module_forward_pre_hook(watch):
-                    inputs = (part.to(self.device, copy=True) for part in (image, disparity))
-                    render = self.loaded.method.prepare(*inputs)
-                    return [checked_output(render(lens), tuple(image.shape)).cpu() for lens in lenses]
-        finally:
-            random.setstate(states[0])
-            np.random.set_state(states[1])
+        watching = nn.modules.module.register_module_forward_pre_hook(watch)
+        with watching, self._calling(), self._seeded(seed), exact_float32():
+            render = self.loaded.method.prepare(*self._on_device(image, disparity))
+            return [checked_output(render(lens), tuple(image.shape)).cpu() for lens in lenses]
 
     def close(self) -> None:
         self.release()

@@ -97,8 +97,8 @@ def crop(picture: Tensor, top: int, left: int, side: int) -> Tensor:
 
 def random_example(draw: Draw, rng: np.random.Generator) -> tuple[Tensor, Tensor, Lens, Tensor]:
     sample = draw()
-    index = int(rng.integers(len(sample.lenses)))
-    return sample.image, sample.disparity, sample.lenses[index], sample.bokeh(index)
+    index = int(rng.integers(len(sample.meta.lenses)))
+    return sample.image, sample.disparity, sample.meta.lenses[index], sample.bokeh(index)
 
 
 def at_least(picture: Tensor, side: int) -> Tensor:

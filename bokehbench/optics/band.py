@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bokehbench.aperture import reach
 from bokehbench.base.simd import kernel
 from bokehbench.lens import Lens
 
@@ -31,7 +32,8 @@ def step_edges(values: Tensor, step: float = DISPARITY_STEP) -> Tensor:
 def boundary_band(edges: Tensor, disparity: Tensor, lens: Lens) -> Tensor:
     """Dilate each edge pixel by a disc of the largest blur radius within 4 px of it, at least 2 px."""
     rows, columns = np.divmod(np.flatnonzero(edges.cpu().numpy()), edges.shape[1])
-    return torch.from_numpy(_paint(rows, columns, lens.radius_px(disparity).cpu().numpy()))
+    radius_px = lens.radius_px(disparity) * reach(lens.aperture)
+    return torch.from_numpy(_paint(rows, columns, radius_px.cpu().numpy()))
 
 
 @kernel

@@ -9,48 +9,53 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn import functional
 
+from bokehbench.aperture import ROUND, Aperture, reach, squared_radius_at
+
 LEAST_WEIGHT = 1e-8  # keeps the normalisation finite where no plane reaches
 
 
-def _squared_distances(reach: int) -> np.ndarray:
-    offsets = np.arange(-reach, reach + 1.0)
-    return offsets**2 + offsets[:, None] ** 2
+def _squared_distances(radius_px: int, shape: Aperture) -> np.ndarray:
+    """From the centre of a kernel that holds the shape at this radius, as the shape measures them."""
+    half = math.ceil(radius_px * reach(shape))
+    offsets = np.arange(-half, half + 1.0)
+    return squared_radius_at(shape, offsets, offsets[:, None])
 
 
-def hard_disc(radius_px: float) -> np.ndarray:
+def hard_disc(radius_px: float, shape: Aperture = ROUND) -> np.ndarray:
     """Equal weights within the radius; the identity below 1 px."""
     radius_px += 1e-9  # a radius that is whole but for rounding keeps its rim
-    inside = _squared_distances(math.floor(radius_px)) <= radius_px**2
+    whole = math.floor(radius_px) if reach(shape) == 1 else math.ceil(radius_px)
+    inside = _squared_distances(whole, shape) <= radius_px**2
     return inside / inside.sum()
 
 
-def smooth_disc(radius_px: float) -> np.ndarray:
+def smooth_disc(radius_px: float, shape: Aperture = ROUND) -> np.ndarray:
     """A disc with an antialiased rim, 1 px wide."""
-    weights = (radius_px + 0.5 - np.sqrt(_squared_distances(math.ceil(radius_px)))).clip(0, 1)
+    weights = (radius_px + 0.5 - np.sqrt(_squared_distances(math.ceil(radius_px), shape))).clip(0, 1)
     return weights / weights.sum()
 
 
-def soft_disc(radius_px: int) -> np.ndarray:
+def soft_disc(radius_px: int, shape: Aperture = ROUND) -> np.ndarray:
     """MPIB's kernel, (1 + tanh((R^2 - t^2) / 4 + 0.5)) / 2, rounded to 16 bits so that its inside is flat."""
-    weights = np.rint(2**15 * (1 + np.tanh((radius_px**2 - _squared_distances(radius_px)) / 4 + 0.5)))
+    weights = np.rint(2**15 * (1 + np.tanh((radius_px**2 - _squared_distances(radius_px, shape)) / 4 + 0.5)))
     return weights / weights.sum()
 
 
 def blur(planes: Tensor, kernels: Sequence[np.ndarray]) -> Tensor:
-    """Convolve each of [P, C, H, W] with its own symmetric kernel, repeating the edge.
+    """Convolve each of [P, C, H, W] with its own kernel, repeating the edge.
 
     The FFT rounds to the precision of `planes`, and encoding magnifies that near black: pass
     float64 for pictures that are scored.
     """
-    reach, (height, width) = max(len(kernel) for kernel in kernels) // 2, planes.shape[-2:]
-    if reach == 0:
+    half, (height, width) = max(len(kernel) for kernel in kernels) // 2, planes.shape[-2:]
+    if half == 0:
         return planes
-    size = next_fast_len(height + 2 * reach, real=True), next_fast_len(width + 2 * reach, real=True)
-    centred = torch.from_numpy(np.stack([np.pad(kernel, reach - len(kernel) // 2) for kernel in kernels]))
+    size = next_fast_len(height + 2 * half, real=True), next_fast_len(width + 2 * half, real=True)
+    centred = torch.from_numpy(np.stack([np.pad(kernel, half - len(kernel) // 2) for kernel in kernels]))
     spectra = torch.fft.rfft2(centred.to(planes)[:, None], size)
-    padded = functional.pad(planes, (reach,) * 4, mode="replicate")
+    padded = functional.pad(planes, (half,) * 4, mode="replicate")
     blurred = torch.fft.irfft2(torch.fft.rfft2(padded, size) * spectra, size)
-    return blurred[..., 2 * reach : 2 * reach + height, 2 * reach : 2 * reach + width]
+    return blurred[..., 2 * half : 2 * half + height, 2 * half : 2 * half + width]
 
 
 def stack(blurred: Iterable[Tensor], normalise: bool) -> Tensor:

@@ -82,7 +82,7 @@ def composite(
     numbers = np.arange(len(kernels)) if surfaces is None else np.asarray(surfaces)
     closes = np.append(np.diff(numbers) != 0, True)
     reach, (height, width) = max(len(kernel) for kernel in kernels) // 2, planes.shape
-    light, taps, out = planes.linear(gamma), _taps(kernels), np.empty((3, height, width), np.float32)
+    light, taps, out = planes.linear(gamma), row_differences(kernels), np.empty((3, height, width), np.float32)
 
     def render(top: int) -> None:
         scratch = aligned((2, width + 4 * reach + 2, 4), np.float64)
@@ -104,7 +104,7 @@ def dense_surfaces(planes: Planes, kernels: Sequence[np.ndarray], closes: np.nda
             total = None
 
 
-def _taps(kernels: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def row_differences(kernels: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The non-zero differences along x of all kernels: where each kernel's begin, (dy, dx), and weight."""
     offsets, weights = [], []
     for kernel in kernels:

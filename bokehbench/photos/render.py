@@ -12,6 +12,7 @@ from PIL import Image
 from torch import Tensor
 
 from bokehbench import images, registry
+from bokehbench.aperture import ROUND, Aperture
 from bokehbench.base import files
 from bokehbench.base.devices import pick_device
 from bokehbench.base.progress import in_detail, progress
@@ -19,6 +20,8 @@ from bokehbench.errors import BokehError, log
 from bokehbench.images.encode import writer_for
 from bokehbench.isolation import Runner, Surroundings, open_method
 from bokehbench.lens import Lens
+from bokehbench.method import check_aperture
+from bokehbench.optics.focus import described_lenses, focus_at
 from bokehbench.photos.depth import predict_disparity
 
 _ANIMATIONS = {".gif": "GIF", ".webp": "WEBP", ".png": "PNG"}
@@ -38,10 +41,10 @@ class Photo:
     def read(self, device: torch.device) -> tuple[Tensor, Tensor]:
         if self.disparity is not None:
             return images.read_pair(self.image, self.disparity, self.normalize, self.depth, self.invert)
-        if self.normalize or self.depth or self.invert:
-            raise BokehError("--normalize, --depth and --invert describe a disparity file; give one.")
+        if self.normalize or self.invert:
+            raise BokehError("--normalize and --invert describe a disparity file; give one.")
         image = images.read_photo(self.image)
-        return image, predict_disparity(image, self.depth_model, device)
+        return image, predict_disparity(image, self.depth_model, device, self.depth)
 
 
 @dataclass(frozen=True)
@@ -53,9 +56,10 @@ class Shots:
     points: Sequence[tuple[int, int]] = ()  # (x, y) in the upright photo
     gamma: float = 2.2
     sweep: int = 0
+    aperture: Aperture = ROUND
 
     def lenses(self, disparity: Tensor) -> list[Lens]:
-        focuses = [*self.focuses, *(focus_at(disparity, *point) for point in self.points)]
+        focuses = [*self.focuses, *(_focus_at(disparity, *point) for point in self.points)]
         if not all(0 <= focus <= 1 for focus in self.focuses):
             raise BokehError("--focus is a disparity from 0 (far) to 1 (near); or give --focus-at X,Y.")
         if self.sweep:
@@ -65,18 +69,19 @@ class Shots:
             focuses = torch.linspace(first, last, self.sweep).tolist()
         elif not focuses:
             raise BokehError("say what is sharp: give --focus F or --focus-at X,Y.")
-        lenses = [Lens(blur, focus, self.gamma) for blur, focus in product(self.blurs, focuses)]
+        points = {} if self.sweep else dict(zip(focuses[len(self.focuses) :], self.points))
+        settings = product(self.blurs, focuses)
+        lenses = [Lens(blur, focus, self.gamma, self.aperture, points.get(focus)) for blur, focus in settings]
         for lens in lenses:
             lens.radius_px(torch.stack(disparity.aminmax()))  # refuses too large a blur before any work
-        return lenses if self.sweep else list(dict.fromkeys(lenses))
+        return list(described_lenses(lenses if self.sweep else list(dict.fromkeys(lenses)), disparity))
 
 
-def focus_at(disparity: Tensor, x: int, y: int) -> float:
-    """The median disparity of the 5 x 5 pixels around a point."""
+def _focus_at(disparity: Tensor, x: int, y: int) -> float:
     height, width = disparity.shape
     if not (0 <= x < width and 0 <= y < height):
         raise BokehError(f"--focus-at {x},{y} is outside the photo, which is {width} x {height}.")
-    focus = float(disparity[max(0, y - 2) : y + 3, max(0, x - 2) : x + 3].median())
+    focus = focus_at(disparity, x, y)
     log.info("focus at %d,%d: disparity %.4f", x, y, focus)
     return focus
 
@@ -121,7 +126,7 @@ def open_renderer(name: str, weights: Sequence[Path], device: torch.device) -> R
 
 def render_lenses(runner: Runner, image: Tensor, disparity: Tensor, lenses: list[Lens]) -> Iterator[Tensor]:
     """Prepares at once, showing its progress; each lens is rendered when it is asked for."""
-    name = runner.facts().name
+    name, card = runner.facts().name, runner.facts().card
 
     def named(call: Callable[..., Any], *arguments: Any) -> Any:
         try:
@@ -129,8 +134,9 @@ def render_lenses(runner: Runner, image: Tensor, disparity: Tensor, lenses: list
         except BokehError as error:
             raise BokehError(f"{name}: {error}") from error
 
+    named(check_aperture, card, lenses[0])
     if disparity.numel() > _QUICK_PIXELS:
         log.info("%s: preparing %d x %d pixels", name, *disparity.shape[::-1])
     with in_detail() if disparity.numel() > _QUICK_PIXELS else nullcontext():
-        named(runner.prepare, image, disparity)
+        named(runner.prepare, image, disparity if card.needs_disparity else None)
     return (named(runner.render, lens)[0] for lens in lenses)

@@ -8,6 +8,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from bokehbench.aperture import reach
 from bokehbench.errors import BokehError
 from bokehbench.lens import Lens, check_radius
 
@@ -68,7 +69,8 @@ class Scene:
 
 
 def check_lens(scene: Scene, lens: Lens) -> None:
+    blur = lens.blur * reach(lens.aperture)
     for index, layer in enumerate(scene.layers):
-        check_radius(lens.blur * max(abs(corner - lens.focus) for corner in layer._corners()))
-        if lens.blur * math.hypot(*layer.slope) > 0.5:
+        check_radius(blur * max(abs(corner - lens.focus) for corner in layer._corners()))
+        if blur * math.hypot(*layer.slope) > 0.5:
             raise BokehError(f"rays graze layer {index}: blur times slope is over 0.5; lower one of them.")

@@ -40,10 +40,10 @@ class SolidAssets:
 
 
 def load_solid_assets(recipe: SolidRecipe) -> SolidAssets:
-    return SolidAssets(load_backgrounds(recipe.assets, recipe.split), _meshes(recipe.meshes, recipe.split))
+    return SolidAssets(load_backgrounds(recipe.assets, recipe.split), load_meshes(recipe.meshes, recipe.split))
 
 
-def _meshes(source: str, split: Split) -> tuple[Mesh, ...]:
+def load_meshes(source: str, split: Split) -> tuple[Mesh, ...]:
     if source == "builtin":
         return ()
     whole = "test" if split == "test" else "train"

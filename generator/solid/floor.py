@@ -27,13 +27,16 @@ _PATTERNS = {
     "paving": ((12, 7), 0.09, 1.0, 0.7),
     "ground": (None, 0.24, 1.0, 0.75),
 }
+_LAWN = None, 0.2, 1.0, 0.6  # only ever asked for by name
 
 
-def draw_pattern(side: int, rng: np.random.Generator) -> tuple[Image.Image, str]:
-    kind = list(_PATTERNS)[rng.integers(len(_PATTERNS))]
-    cells, strength, stretch, fall = _PATTERNS[kind]
-    hue = rng.uniform(0.08, 0.3) if cells is None else rng.uniform(0.03, 0.12)
-    colour = np.array(colorsys.hsv_to_rgb(hue, rng.uniform(0.1, 0.6), rng.uniform(0.45, 0.8)), np.float32)
+def draw_pattern(side: int, rng: np.random.Generator, kind: str = "") -> tuple[Image.Image, str]:
+    kind = kind or list(_PATTERNS)[rng.integers(len(_PATTERNS))]
+    cells, strength, stretch, fall = _PATTERNS.get(kind, _LAWN)
+    bounds = ((0.08, 0.3) if cells is None else (0.03, 0.12)), (0.1, 0.6), (0.45, 0.8)
+    if kind not in _PATTERNS:
+        bounds = (0.2, 0.27), (0.5, 0.65), (0.5, 0.62)
+    colour = np.array(colorsys.hsv_to_rgb(*(rng.uniform(*part) for part in bounds)), np.float32)
     frequency = side * np.hypot(stretch * np.fft.fftfreq(side)[:, None], np.fft.rfftfreq(side))
     grain = np.fft.irfft2(np.fft.rfft2(rng.standard_normal((side, side))) / (frequency + 12) ** fall, (side, side))
     value = (1 + strength * grain / grain.std())[..., None] * colour
@@ -58,7 +61,11 @@ class Shadow:
 
     @classmethod
     def of(cls, thing: Thing, sun: np.ndarray) -> "Shadow":
-        points, cell = thing.to_world(thing.model.voxels), thing.scale / VOXELS
+        return cls.of_points(thing.to_world(thing.model.voxels), thing.scale / VOXELS, sun)
+
+    @classmethod
+    def of_points(cls, points: np.ndarray, cell: float, sun: np.ndarray) -> "Shadow":
+        """Each point stands for a piece of surface about `cell` wide."""
         fallen = (points - points[:, 1:2] * sun / sun[1])[:, ::-2]
         origin = fallen.min(0) - 6 * cell
         places = np.rint((fallen - origin) / cell).astype(int)
@@ -84,10 +91,16 @@ def _sample(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.nda
 
 
 def floor_surfaces(
-    camera: Camera, pattern: Image.Image, shadows: Sequence[Shadow], size: int, margin: float, gamma: float
+    camera: Camera,
+    pattern: Image.Image,
+    shadows: Sequence[Shadow],
+    size: int,
+    margin: float,
+    gamma: float,
+    between: tuple[float, float] | None = None,
 ) -> Iterator[Surface]:
-    """It reaches `margin`, a share of the frame, past the frame's sides and bottom."""
-    nearest, farthest = camera.floor_disparity(1 + margin), 0.98 * camera.backdrop
+    """It reaches `margin`, a share of the frame, past the frame's sides and bottom; or lies `between` two disparities."""
+    farthest, nearest = between or (0.98 * camera.backdrop, camera.floor_disparity(1 + margin))
     bands = math.ceil(math.log(nearest / farthest, _BAND_RATIO))
     for far, near in pairwise(np.geomspace(farthest, nearest, bands + 1)):
         half, back, front = (0.5 + margin) / (camera.focal * far), camera.floor_z(far), camera.floor_z(near)

@@ -42,6 +42,11 @@ class Camera:
         x, below, z = world[..., 0], self.height - world[..., 1], world[..., 2]
         return np.stack([x, below * cos - z * sin, z * cos + below * sin], -1)
 
+    def to_world(self, points: np.ndarray) -> np.ndarray:
+        cos, sin = math.cos(self.pitch), math.sin(self.pitch)
+        x, down, ahead = np.moveaxis(points, -1, 0)
+        return np.stack([x, self.height - down * cos - ahead * sin, ahead * cos - down * sin], -1)
+
     def floor_z(self, disparity: float) -> float:
         """How far along the floor this disparity lies."""
         return (1 / disparity - self.height * math.sin(self.pitch)) / math.cos(self.pitch)
@@ -96,17 +101,24 @@ def try_layout(
             disparity *= 0.985
         else:
             return None
-    focuses = _judge(camera, np.stack([_silhouette(camera, thing) for thing in things]))
+    focuses = _judge(camera, np.stack([silhouette(camera, thing) for thing in things]))
     return (things, focuses) if focuses else None
 
 
-def _silhouette(camera: Camera, thing: Thing) -> np.ndarray:
+def silhouette(camera: Camera, thing: Thing) -> np.ndarray:
     """The thing's largest disparity in each cell of the frame, or 0."""
     x, y, z = camera.to_camera(thing.to_world(thing.model.voxels)).T
     column, row = (np.floor((0.5 + camera.focal * side / z) * _CELLS).astype(int) for side in (x, y))
     inside, cells = (np.minimum(column, row) >= 0) & (np.maximum(column, row) < _CELLS), np.zeros((_CELLS, _CELLS))
     np.maximum.at(cells, (row[inside], column[inside]), 1 / z[inside])
     return cells
+
+
+def well_seen(silhouettes: np.ndarray) -> dict[int, float]:
+    """The median disparity of each thing that shows enough to be focused on."""
+    nearest = silhouettes.max(0)
+    shown = (silhouettes == nearest) & (nearest > 0)
+    return {n: float(np.median(nearest[cells])) for n, cells in enumerate(shown) if cells.mean() >= _LEAST_FOCUSED}
 
 
 def _judge(camera: Camera, silhouettes: np.ndarray) -> list[float]:
@@ -116,7 +128,7 @@ def _judge(camera: Camera, silhouettes: np.ndarray) -> list[float]:
     least_open = min((nearest[:split] == 0).sum(), (nearest[split:] == 0).sum()) / nearest.size
     masks = (silhouettes > 0).reshape(count, -1).astype(float)
     overlaps = (np.triu(masks @ masks.T, 1) >= 8).sum()
-    seen = {n: float(np.median(nearest[shown[n]])) for n in range(count) if shares[n] >= _LEAST_FOCUSED}
+    seen = well_seen(silhouettes)
     if shares.min() < _LEAST_SEEN or shares.max() > _MOST_SEEN or least_open < _LEAST_OPEN:
         return []
     if overlaps < min(_LEAST_OVERLAPS, count - 2) or len(seen) < FOCUSED_OBJECTS:

@@ -37,21 +37,31 @@ class Draw:
 def draw_scene(recipe: SolidRecipe, assets: SolidAssets, index: int) -> Draw:
     layout, looks, optics = (np.random.default_rng([recipe.seed, index, stream]) for stream in range(3))
     camera = Camera.random(layout)
-    things, names, focuses = _arrange(recipe, assets, camera, layout)
+    things, names, focuses = arrange(recipe, assets, camera, layout)
     lenses, focus_layers = recipe.draw_lenses([*focuses, round(camera.backdrop, 6)], optics)
     gamma, size = lenses[0].gamma, recipe.size
-    margin = (1.3 * max(recipe.blurs) + 4) / size  # as far as any lens looks past the frame
-    azimuth, elevation = looks.uniform(-1.5, 1.5), looks.uniform(0.7, 1.15)
-    sun = np.array([math.sin(azimuth), math.tan(elevation), -math.cos(azimuth)]) * math.cos(elevation)
+    margin = margin_of(recipe)
+    sun = random_sun(looks)
     backdrop, photo = _backdrop(assets, camera, size, margin, gamma, looks)
     pattern, floor = draw_pattern(max(size, 128), looks)
-    surfaces = [surface for thing in things for surface in _lit(thing, camera, sun, size, gamma)]
+    surfaces = [surface for thing in things for surface in lit(thing, camera, sun, size, gamma)]
     surfaces += floor_surfaces(camera, pattern, [Shadow.of(thing, sun) for thing in things], size, margin, gamma)
     meta = Meta(lenses=lenses, focus_layers=focus_layers, planes=(), assets=(*names, floor, photo))
     return Draw(SolidScene(size, camera.focal * size, [*surfaces, backdrop]), meta)
 
 
-def _arrange(
+def margin_of(recipe: SolidRecipe) -> float:
+    """How far any lens looks past the frame, as a share of it."""
+    return (1.3 * recipe.widest_blur + 4) / recipe.size
+
+
+def random_sun(rng: np.random.Generator) -> np.ndarray:
+    """The direction towards it. It stands on the camera's side."""
+    azimuth, elevation = rng.uniform(-1.5, 1.5), rng.uniform(0.7, 1.15)
+    return np.array([math.sin(azimuth), math.tan(elevation), -math.cos(azimuth)]) * math.cos(elevation)
+
+
+def arrange(
     recipe: SolidRecipe, assets: SolidAssets, camera: Camera, rng: np.random.Generator
 ) -> tuple[list[Thing], list[str], list[float]]:
     for _ in range(_CASTS):
@@ -80,7 +90,7 @@ def _cast(recipe: SolidRecipe, assets: SolidAssets, rng: np.random.Generator) ->
     return cast
 
 
-def _lit(thing: Thing, camera: Camera, sun: np.ndarray, size: int, gamma: float) -> Iterator[Surface]:
+def lit(thing: Thing, camera: Camera, sun: np.ndarray, size: int, gamma: float) -> Iterator[Surface]:
     """Ambient light and one sun, on the side of each triangle that faces the camera. Nothing is brighter than white."""
     px_per_unit = thing.scale * camera.focal * size / camera.to_camera(thing.place)[2]
     for part in thing.model.parts:

@@ -36,6 +36,11 @@ class SolidScene:
         disparity = 1 / points[..., 2:]
         return np.concatenate([points[..., :2] * disparity * self.focal_px + (self.size - 1) / 2, disparity], -1)
 
+    def unproject(self, pixels: np.ndarray, disparity: float) -> np.ndarray:
+        """The points [..., 3] that appear at pixels [..., 2] with this disparity."""
+        across = (pixels - (self.size - 1) / 2) / self.focal_px
+        return np.concatenate([across, np.ones_like(across[..., :1])], -1) / disparity
+
 
 def rectangle(corners: np.ndarray, texture: np.ndarray) -> Surface:
     """A fully lit picture. Its outermost texels lie beyond the corners, so that it does not wrap at its edges.

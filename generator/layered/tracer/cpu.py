@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bokehbench.aperture import reach
 from bokehbench.base.devices import thread_map
 from bokehbench.base.simd import TILE_HEIGHT, TILE_WIDTH, aligned
 from bokehbench.generator.layered.scene import Scene
@@ -69,7 +70,8 @@ class CpuTracer:
         """How far any ray strays."""
         corners = np.array([(1, x, y) for x in (0, self.shape[1]) for y in (0, self.shape[0])])
         defocus = np.abs(self.planes @ corners.T - lens.focus).max(1)
-        return float((defocus * lens.blur / (1 - lens.blur * np.hypot(*self.planes[:, 1:].T))).max())
+        blur = lens.blur * reach(lens.aperture)
+        return float((defocus * blur / (1 - blur * np.hypot(*self.planes[:, 1:].T))).max())
 
     def _optics(self, lens: Lens, rays: int) -> Optics:
         order = ray_tree(rays)[0]

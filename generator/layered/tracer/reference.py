@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bokehbench.aperture import spread
 from bokehbench.generator.layered.scene import Layer, Scene
 from bokehbench.lens import Lens
 
@@ -19,7 +20,7 @@ def aperture(rays: int) -> np.ndarray:
 
 def ray_steps(layer: Layer, lens: Lens, rays: int) -> np.ndarray:
     """How far each ray moves on the layer per unit of defocus: A (mu, nu) / (1 - A g . (mu, nu))."""
-    points = lens.blur * aperture(rays)
+    points = lens.blur * spread(lens.aperture, aperture(rays))
     return points / (1 - points[:, :1] * layer.slope[0] - points[:, 1:] * layer.slope[1])
 
 

@@ -50,40 +50,43 @@ class CpuRenderer:
     def disparity(self) -> np.ndarray:
         ring, tile = centre_view(), _new_tile()
         boxes, out = self._boxes(ring), np.empty(self.size + _TILE[::-1], np.float32)
-        for x, y in self._tile_corners(np.zeros(2, int), np.zeros(2, int)):
+        for x, y in _tile_corners(np.zeros(2, int), np.full(2, self.size)):
             triangles = self._triangles(boxes, np.array([x, y]))
             kernels.draw_view(triangles, self.textures, tile, ring.points[0], ring.offsets[0])
             out[y : y + TILE_HEIGHT, x : x + TILE_WIDTH] = tile.disparity.reshape(TILE_HEIGHT, TILE_WIDTH)
         return out[: self.size, : self.size].copy()
 
-    def render(self, lenses: Sequence[Lens], rays: int, pattern: int = 0) -> np.ndarray:
-        """Linear light, [lenses, H, W, 3]. Tiles are added in one order, whatever the number of threads."""
+    def render(
+        self, lenses: Sequence[Lens], rays: int, pattern: int = 0, rows: range | None = None, taper: bool = False
+    ) -> np.ndarray:
+        """Linear light, [lenses, H, W, 3], and 0 outside `rows`. Tiles are added in one order, on any threads."""
         out = np.zeros((len(lenses), self.size, self.size, 3), np.float32)
-        for ring in rings(lenses, rays, pattern):
+        rows = range(self.size) if rows is None else rows
+        window = np.array([(0, rows.start), (self.size, rows.stop)])
+        for ring in rings(lenses, rays, pattern, taper) if rows else ():
             focuses = sorted({lenses[number].focus for number in ring.weights})
             shifts = np.stack([ring.shifts(focus) for focus in focuses], 1)
-            for start, sums in self._tile_sums(ring, shifts):
-                (left, top), (right, bottom) = start.clip(min=0), (start + sums.shape[2:0:-1]).clip(0, self.size)
+            for start, sums in self._tile_sums(ring, shifts, window):
+                (left, top), (right, bottom) = start.clip(*window), (start + sums.shape[2:0:-1]).clip(*window)
                 inside = sums[:, top - start[1] : bottom - start[1], left - start[0] : right - start[0]]
                 for number, weight in ring.weights.items():
                     out[number, top:bottom, left:right] += weight * inside[focuses.index(lenses[number].focus)]
         return out
 
-    def _tile_corners(self, least_shift: np.ndarray, most_shift: np.ndarray) -> list[np.ndarray]:
-        columns, rows = map(range, -most_shift, self.size - least_shift, _TILE)
-        return [np.array([x, y]) for y in rows for x in columns]
-
-    def _tile_sums(self, ring: Ring, shifts: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _tile_sums(self, ring: Ring, shifts: np.ndarray, window: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         least, most = shifts.min((0, 1)), shifts.max((0, 1))
-        corners, work = self._tile_corners(least, most), partial(self._sum_tile, ring, self._boxes(ring), shifts)
+        corners = _tile_corners(window[0] - most, window[1] - least)
+        work = partial(self._sum_tile, ring, self._boxes(ring), shifts, window)
         at_once = max(2, min(_TILES_AT_ONCE, 2**24 // int(shifts.shape[1] * np.prod(most - least + _TILE))))
         for first in range(0, len(corners), at_once):
             batch = corners[first : first + at_once]
             yield from zip(np.add(batch, least), thread_map(work, batch))
 
-    def _sum_tile(self, ring: Ring, boxes: _Boxes, shifts: np.ndarray, corner: np.ndarray) -> np.ndarray:
+    def _sum_tile(
+        self, ring: Ring, boxes: _Boxes, shifts: np.ndarray, window: np.ndarray, corner: np.ndarray
+    ) -> np.ndarray:
         least, landing = shifts.min((0, 1)), corner + shifts
-        used = ((landing > -_TILE) & (landing < self.size)).all(2).any(1)
+        used = ((landing > window[0] - _TILE) & (landing < window[1])).all(2).any(1)
         width, height = shifts.max((0, 1)) - least + _TILE
         sums = np.zeros((shifts.shape[1], height, width, 3), np.float32)
         views = ring.points[used], ring.offsets[used], shifts[used] - least
@@ -109,6 +112,11 @@ class CpuRenderer:
         x, y, disparity = np.ascontiguousarray(padded(self.corners[near] - (*corner, 0)).T, np.float32)
         light, uv, texture = padded(self.light[near]), padded(self.uv[near]), padded(self.texture[near], UNTEXTURED)
         return kernels.Triangles(x, y, disparity, light, uv, texture, padded(self.cut_out[near]))
+
+
+def _tile_corners(first: np.ndarray, end: np.ndarray) -> list[np.ndarray]:
+    columns, rows = map(range, first, end, _TILE)
+    return [np.array([x, y]) for y in rows for x in columns]
 
 
 def _packed(pictures: Sequence[np.ndarray]) -> kernels.Textures:

@@ -72,7 +72,7 @@ def _interpolate(values: np.ndarray, triangle: int, b: float, c: float) -> Vec:
 
 
 @inlined
-def _texel(textures: Textures, number: int, uv: Vec) -> Vec:
+def texel(textures: Textures, number: int, uv: Vec) -> Vec:
     place = (uv - floor(uv)) * load(textures.sizes, 4 * number, 4) + 0.5
     share, stride = place - floor(place), textures.strides[np.uint64(number)]
     at = textures.starts[np.uint64(number)] + int(lane(place, 1)) * stride + 4 * int(lane(place, 0))
@@ -138,7 +138,7 @@ def _draw_cut_out(
         slot = lowest_bit(covered)
         covered &= covered - 1
         uv = _interpolate(triangles.uv, number, lane(b, slot), lane(c, slot)) / lane(depth, slot)
-        if lane(_texel(textures, triangles.texture[np.uint64(number)], uv), 3) >= LEAST_ALPHA:
+        if lane(texel(textures, triangles.texture[np.uint64(number)], uv), 3) >= LEAST_ALPHA:
             pixel = np.uint64(at + slot)
             tile.disparity[pixel], tile.triangle[pixel] = lane(depth, slot), number
             tile.b[pixel], tile.c[pixel] = lane(b, slot), lane(c, slot)
@@ -202,7 +202,7 @@ def _shade_row(triangles: Triangles, textures: Textures, tile: Tile, y: int) -> 
         z, texture = np.float32(1) / tile.disparity[pixel], triangles.texture[np.uint64(number)]
         colour = _interpolate(triangles.light, number, b, c) * z
         if texture != UNTEXTURED:
-            colour *= _texel(textures, texture, _interpolate(triangles.uv, number, b, c) * z)
+            colour *= texel(textures, texture, _interpolate(triangles.uv, number, b, c) * z)
         store(tile.row, 3 * x, colour)
 
 

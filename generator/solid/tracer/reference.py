@@ -40,14 +40,14 @@ def _view(scene: SolidScene, point: np.ndarray, offset: np.ndarray) -> tuple[np.
             on_surface = weights[hit] * corners[:, 2] / depth[hit, None]
             rgba = np.ones((len(hit), 4))
             if surface.texture is not None and surface.uv is not None:
-                rgba = _bilinear(surface.texture, on_surface @ surface.uv[number])
+                rgba = bilinear(surface.texture, on_surface @ surface.uv[number])
             solid = rgba[:, 3] >= LEAST_ALPHA
             colour[hit[solid]] = (rgba[:, :3] * (on_surface @ surface.light[number]))[solid]
             nearest[hit[solid]] = depth[hit[solid]]
     return colour.reshape(scene.size, scene.size, 3), nearest.reshape(scene.size, scene.size)
 
 
-def _bilinear(texture: np.ndarray, uv: np.ndarray) -> np.ndarray:
+def bilinear(texture: np.ndarray, uv: np.ndarray) -> np.ndarray:
     height, width, _ = texture.shape
     place = uv * (width, height) - 0.5
     (left, top), (fx, fy) = np.floor(place).astype(int).T, (place % 1).T[..., None]

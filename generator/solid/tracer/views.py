@@ -13,6 +13,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from bokehbench.aperture import spread
 from bokehbench.lens import Lens
 
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
@@ -37,8 +38,12 @@ def centre_view() -> Ring:
     return Ring(np.zeros((1, 2)), np.zeros((1, 2)), {0: 1.0})
 
 
-def rings(lenses: Sequence[Lens], rays: int, pattern: int = 0) -> list[Ring]:
-    """Each lens gets at least `rays` views, and one of blur 0 a quarter. Another `pattern` gives other views."""
+def rings(lenses: Sequence[Lens], rays: int, pattern: int = 0, taper: bool = False) -> list[Ring]:
+    """Each lens gets at least `rays` views, and one of blur 0 a quarter. Another `pattern` gives other views.
+
+    The lenses have one aperture shape. With `taper`, a smaller blur gets fewer views, in proportion to it.
+    """
+    (aperture,) = {lens.aperture for lens in lenses}
     turn, start = np.random.default_rng(pattern).random(2)
     found = []
     if sharp := [n for n, lens in enumerate(lenses) if not lens.blur]:
@@ -46,10 +51,11 @@ def rings(lenses: Sequence[Lens], rays: int, pattern: int = 0) -> list[Ring]:
         found.append(Ring(np.zeros((count, 2)), _jitter(count, start), dict.fromkeys(sharp, 1 / count)))
     for inner, outer in pairwise(sorted({0.0, *(lens.blur for lens in lenses)})):
         area, served = outer**2 - inner**2, {n: lens for n, lens in enumerate(lenses) if lens.blur >= outer}
-        count = math.ceil(rays * area / outer**2)
+        share = outer / max(lens.blur for lens in lenses) if taper else 1
+        count = math.ceil(share * rays * area / outer**2)
         radius = np.sqrt(inner**2 + area * (np.arange(count) + 0.5) / count)
         angle = np.arange(count) * _GOLDEN_ANGLE * (-1) ** pattern + 2 * math.pi * turn
-        points = radius[:, None] * np.stack([np.cos(angle), np.sin(angle)], 1)
+        points = spread(aperture, radius[:, None] * np.stack([np.cos(angle), np.sin(angle)], 1))
         focuses = [lens.focus for lens in served.values()]
         offsets = points * (min(focuses) + max(focuses)) / 2 + _jitter(count, start)  # keeps the shifts small
         order = np.lexsort((points[:, 0], np.floor(points[:, 1] * 4 / outer)))  # neighbours read the same texels

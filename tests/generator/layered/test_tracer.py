@@ -42,7 +42,7 @@ def test_flat_colour_stays_flat(backend):
     layers = layered(slanted=True).layers
     for layer in layers:
         layer.rgba[:3] = 0.3
-    assert (trace(Scene(layers), Lens(25, 0.4, 3), 200, backend) - 0.3).abs().max() < 1e-4
+    assert (trace(Scene(layers), Lens(25, 0.4, 3), 200, backend) - 0.3).abs().max() < 0.1 * LEVEL
 
 
 @both

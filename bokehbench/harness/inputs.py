@@ -1,0 +1,198 @@
+"""What a method is given on each track. A track alone turns a sample into inputs; `tracks.py` lists them."""
+
+import shlex
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bokehbench import images
+from bokehbench.base import files
+from bokehbench.base.devices import pick_device
+from bokehbench.base.parallel import Execution
+from bokehbench.catalogue import DEPTH_MODEL
+from bokehbench.errors import BokehError, log
+from bokehbench.formats.shards import Dataset, Sample
+from bokehbench.harness.shrunk import shrunk
+from bokehbench.lens import Lens
+from bokehbench.optics.corruption import Corruption
+from bokehbench.optics.focus import focus_at
+from bokehbench.photos import depth
+from bokehbench.photos.depth import DepthSource
+from bokehbench.tracks import CLEAN, ESTIMATED, MAPS, PHOTO_ONLY, TrackName, track_kinds
+
+NO_FOCUS = 0.5  # stands in `Lens.focus` where there is no map for it to be a value of
+_CACHE_VERSION = 2
+
+
+class Inputs(NamedTuple):
+    image: Tensor
+    disparity: Tensor | None
+    lenses: tuple[Lens, ...]
+
+
+@dataclass(frozen=True)
+class Track:
+    """The dataset's own disparity. A subclass overrides `disparity`, or `inputs`."""
+
+    kind: str = CLEAN
+    argument: str = ""
+    size: int | None = None  # of the long side
+    flags: str = ""  # that select it on the command line
+    has_true_focus: ClassVar[bool] = True  # a lens's `focus` is the dataset's
+
+    @property
+    def name(self) -> str:
+        return str(TrackName(self.kind, self.argument, self.size))
+
+    def on(self, dataset: Dataset) -> "Track":
+        """At a dataset's own size there is no second board."""
+        return replace(self, size=None) if self.size and self.size == dataset.manifest.recipe.get("size") else self
+
+    def sample(self, dataset: Dataset, scene: int) -> Sample:
+        return shrunk(dataset[scene], self.size) if self.size else dataset[scene]
+
+    def get_ready(self, dataset: Dataset, scenes: Sequence[int], execution: Execution) -> None:
+        """Make the maps, if that is too heavy to do beside the methods."""
+
+    def disparity(self, dataset: Dataset, sample: Sample) -> Tensor:
+        return sample.disparity
+
+    def inputs(self, dataset: Dataset, sample: Sample, with_map: bool) -> Inputs:
+        return Inputs(sample.image, self.disparity(dataset, sample) if with_map else None, sample.lenses)
+
+    def trial_inputs(self, dataset: Dataset) -> Inputs:
+        """Of the dataset's size, before any map is made: for a network that cannot take the tiny scene."""
+        sample = self.sample(dataset, 0)
+        return Inputs(sample.image, sample.disparity, sample.lenses[:1])
+
+
+class Corrupted(Track):
+    def disparity(self, dataset: Dataset, sample: Sample) -> Tensor:
+        rng = np.random.default_rng([zlib.crc32(dataset.manifest.dataset_id.encode()), int(sample.key)])
+        return Corruption(self.kind, float(self.argument)).apply(sample.disparity, rng)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _FromSource(Track):
+    """Each map is made once, into the cache."""
+
+    source: DepthSource
+    cache: Path
+
+    def _path(self, dataset: Dataset, scene: int) -> Path:
+        key = files.digest(dataset.manifest.dataset_id, self.source.label, self.size, _CACHE_VERSION)
+        return self.cache / key / f"{scene:06d}.npy"
+
+    def get_ready(self, dataset: Dataset, scenes: Sequence[int], execution: Execution) -> None:
+        missing = [scene for scene in scenes if not self._path(dataset, scene).is_file()]
+        self.source.check([_names(dataset, dataset[scene]) for scene in missing])
+        try:
+            list(execution.run(partial(self._estimate, dataset, execution.device), missing, "depth maps"))
+        finally:
+            depth.forget_model()
+
+    def _estimate(self, dataset: Dataset, device: str, scene: int) -> None:
+        sample = self.sample(dataset, scene)
+        estimate = self.source(sample.image, _names(dataset, sample), pick_device(device))
+        files.write(self._path(dataset, scene), images.npy_bytes(estimate.numpy()))
+
+    def estimate(self, dataset: Dataset, sample: Sample) -> Tensor:
+        return images.from_array(images.decode(self._path(dataset, int(sample.key))).samples)[0]
+
+
+def _names(dataset: Dataset, sample: Sample) -> list[str]:
+    """An imported scene also keeps the name that its files had."""
+    return [sample.key, sample.meta.assets[0]] if "imported" in dataset.manifest.recipe else [sample.key]
+
+
+class Estimated(_FromSource):
+    def disparity(self, dataset: Dataset, sample: Sample) -> Tensor:
+        fitted, scale = fit_to(self.estimate(dataset, sample), sample.disparity)
+        if scale < 0:
+            log.warning(
+                "scene %s: the map from %s fits the true one only with near and far swapped, and is given so. "
+                "If it holds distances, give --depth",
+                sample.key,
+                self.source.label,
+            )
+        return fitted
+
+
+def fit_to(estimate: Tensor, truth: Tensor) -> tuple[Tensor, float]:
+    """The estimate, scaled and shifted to be nearest the truth in least squares and clipped to 0..1; and that scale."""
+    x, y = (part.numpy().astype(np.float64) for part in (estimate, truth))
+    x -= x.mean()
+    scale = (x * y).mean() / (x.var() or 1.0)
+    return torch.from_numpy((scale * x + y.mean()).clip(0, 1).astype(np.float32)), float(scale)
+
+
+class PhotoOnly(_FromSource):
+    """Of the true map, only the focus point is given."""
+
+    has_true_focus = False
+
+    def inputs(self, dataset: Dataset, sample: Sample, with_map: bool) -> Inputs:
+        return _focused_on(sample, depth.stretched(self.estimate(dataset, sample)) if with_map else None)
+
+    def trial_inputs(self, dataset: Dataset) -> Inputs:
+        sample = self.sample(dataset, 0)
+        _, height, width = sample.image.shape
+        inputs = _focused_on(sample, torch.linspace(0, 1, height)[:, None].repeat(1, width))
+        return inputs._replace(lenses=inputs.lenses[:1])
+
+
+def _focused_on(sample: Sample, disparity: Tensor | None) -> Inputs:
+    def focus(lens: Lens) -> float:
+        return NO_FOCUS if disparity is None or not lens.focus_point else focus_at(disparity, *lens.focus_point)
+
+    return Inputs(sample.image, disparity, tuple(replace(lens, focus=focus(lens)) for lens in sample.lenses))
+
+
+def choose_track(
+    corrupt: str | None = None,
+    disparity: str | Path = "true",
+    depth_model: str = DEPTH_MODEL,
+    size: int | None = None,
+    photo_only: bool = False,
+    distance: bool = False,
+) -> Track:
+    """From the options of `score` and `export`."""
+    words = {kind.word: kind.name for kind in track_kinds().values() if kind.word}
+    maps = None if disparity in words else Path(disparity)
+    if maps and not maps.is_dir():
+        raise BokehError(f"--disparity {disparity}: give {', '.join(words)}, or a folder of your own maps.")
+    if size is not None and size < 16:
+        raise BokehError(f"--size {size}: give 16 or more.")
+    name = PHOTO_ONLY if photo_only else words.get(str(disparity), MAPS) if not maps else MAPS
+    if corrupt and name != CLEAN:
+        raise BokehError(f"--corrupt and --disparity {disparity} are two tracks; give one.")
+    argument = ""
+    if corrupt:
+        name, _, argument = str(Corruption.parse(corrupt)).partition(":")
+    options = {
+        "--corrupt": corrupt and f"{name}:{argument}",
+        "--disparity": disparity != "true" and disparity,
+        "--depth-model": depth_model != DEPTH_MODEL and depth_model,
+        "--size": size,
+    }
+    flags = [f"{flag} {shlex.quote(str(value))}" for flag, value in options.items() if value]
+    flags += [flag for flag, is_set in (("--photo-only", photo_only), ("--depth", distance)) if is_set]
+    target = track_kinds()[name].target
+    kind = resolve_name(target) if isinstance(target, str) else target
+    if not issubclass(kind, _FromSource):
+        if depth_model != DEPTH_MODEL or distance:
+            raise BokehError(
+                f"--depth-model and --depth are for --disparity {ESTIMATED} or none; give both, or neither."
+            )
+        return kind(name, argument, size, " ".join(flags))
+    source = depth.depth_source(maps, depth_model, distance)
+    label = f"the maps in {source.label}" if maps and photo_only else source.label
+    return kind(name, label, size, " ".join(flags), source=source, cache=files.cache_dir().absolute() / "disparity")

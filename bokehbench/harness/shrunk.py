@@ -1,0 +1,52 @@
+"""A scene at a smaller size: its inputs, truths and regions shrunk, and its blur scaled."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from torch import Tensor
+
+from bokehbench import images
+from bokehbench.errors import BokehError
+from bokehbench.formats.shards import Sample
+from bokehbench.lens import Lens
+from bokehbench.regions import Region
+
+
+@dataclass(frozen=True, repr=False)
+class ShrunkSample(Sample):
+    whole: Sample = field(kw_only=True)
+    shape: tuple[int, int] = field(kw_only=True)
+
+    @cached_property
+    def image(self) -> Tensor:
+        return images.shrink_picture(self.whole.image, self.shape, self.meta.lenses[0].gamma)
+
+    @cached_property
+    def disparity(self) -> Tensor:
+        return images.shrink(self.whole.disparity[None], self.shape)[0].clamp(0, 1)
+
+    @cached_property
+    def lenses(self) -> tuple[Lens, ...]:
+        scale = max(self.shape) / max(self.whole.disparity.shape)
+
+        def scaled(lens: Lens) -> Lens:
+            assert lens.focus_point
+            x, y = (
+                min(int((place + 0.5) * scale), side - 1) for place, side in zip(lens.focus_point, self.shape[::-1])
+            )
+            return replace(lens, blur=lens.blur * scale, focus_point=(x, y))
+
+        return tuple(map(scaled, self.whole.lenses))
+
+    def bokeh(self, lens: int) -> Tensor:
+        return images.shrink_picture(self.whole.bokeh(lens), self.shape, self.meta.lenses[lens].gamma)
+
+    def mask(self, region: Region, lens: int) -> Tensor:
+        return images.shrink(self.whole.mask(region, lens).float()[None], self.shape)[0] >= 0.5
+
+
+def shrunk(sample: Sample, long_side: int) -> Sample:
+    height, width = sample.disparity.shape
+    if long_side > max(height, width):
+        raise BokehError(f"--size {long_side} is more than scene {sample.key} has ({width} x {height}); give less.")
+    return ShrunkSample(sample.key, sample._members, whole=sample, shape=images.shape_at((height, width), long_side))

@@ -1,0 +1,44 @@
+"""Finding the files of a folder by their stems, whatever their case or suffix."""
+
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from bokehbench.base import files
+from bokehbench.errors import BokehError, some
+from bokehbench.images.decode import has_picture_suffix
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+@dataclass(frozen=True)
+class Stems:
+    folder: Path
+    paths: dict[str, list[Path]]
+
+    @classmethod
+    def under(cls, folder: Path) -> "Stems":
+        if not folder.is_dir():
+            raise BokehError(f"{folder}: no such folder; check the path.")
+        paths = dict[str, list[Path]]()
+        for path in files.walk(folder.resolve()):
+            if has_picture_suffix(path):
+                paths.setdefault(_folded(path.stem), []).append(path)
+        return cls(folder.resolve(), paths)
+
+    def find(self, names: Sequence[str]) -> Path | None:
+        """The file of the first of these names that has one."""
+        found = next((self.paths[key] for key in map(_folded, names) if key in self.paths), [])
+        if len(found) > 1:
+            raise BokehError(f"{found[0]} and {found[1]} have one stem; move one of them away.")
+        return found[0] if found else None
+
+    def require(self, scenes: Sequence[Sequence[str]], what: str) -> list[Path]:
+        """A file for each scene, which is given by the names that it goes by."""
+        found = [self.find(names) for names in scenes]
+        if lacking := [names[0] for names, path in zip(scenes, found) if path is None]:
+            raise BokehError(f"{self.folder}: has no {what} for {some(lacking)}; add it, named as in {lacking[0]}.png.")
+        return [path for path in found if path]

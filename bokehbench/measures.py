@@ -1,0 +1,121 @@
+"""The metrics, described without importing them. A new one needs a file and an entry in METRICS, and no other edit.
+
+Raise a metric's version whenever a change moves its values: they are stored under it.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from bokehbench.base.records import Record
+from bokehbench.regions import BAND, Region
+
+NAME_PATTERN = r"^[A-Za-z][A-Za-z0-9_]{0,39}$"
+_VARIANT = "+"  # joins a version and the tag of unusual weights
+
+
+class Column(Record):
+    """One metric over the frame or over one region. Results store these, so a table needs none of the code."""
+
+    metric: Annotated[str, Field(pattern=NAME_PATTERN)]
+    version: str
+    label: str
+    lower_is_better: bool = False
+    digits: Annotated[int, Field(ge=0, le=12)] = 4
+    unit: str = ""
+    region: Annotated[str, Field(pattern=r"^[a-z]*$")] = ""
+    where: str = ""  # the region's title
+
+    @property
+    def name(self) -> str:
+        return f"{self.metric}_{self.region}" if self.region else self.metric
+
+    @property
+    def key(self) -> str:
+        """Values are stored under it, so those of two versions never mix."""
+        return f"{self.name}@{self.version}"
+
+    @property
+    def heading(self) -> str:
+        return f"{self.label}-{self.region}" if self.region else self.label
+
+    @property
+    def title(self) -> str:
+        return f"{self.label} {self.where}".strip()
+
+    @property
+    def has_unusual_weights(self) -> bool:
+        return _VARIANT in self.version
+
+
+@dataclass(frozen=True)
+class Metric:
+    """`source` is a module's name, or an object like one. It has:
+
+    - `against(truth)`, which returns a function of the prediction that gives a map [H, W], or else a number;
+    - optionally `finish(mean)`, from a mean of the map to the score;
+    - optionally `variant(device)`, which loads what it needs. It returns "" for the usual weights, a tag for any others,
+      or None if the metric cannot run now.
+    """
+
+    name: str
+    label: str
+    source: Any
+    version: str = "1"
+    lower_is_better: bool = False
+    gives_map: bool = True  # which is also averaged over each region
+    digits: int = 4
+    unit: str = ""
+    usual: bool = False  # scored without being asked for
+    required: bool = False  # a row that lacks it is damaged
+
+    @property
+    def code(self) -> Any:
+        return import_module(self.source) if isinstance(self.source, str) else self.source
+
+    def columns(self, regions: Iterable[Region]) -> list[Column]:
+        facts = {key: getattr(self, key) for key in ("version", "label", "lower_is_better", "digits", "unit")}
+        places = [("", ""), *((region.name, region.title) for region in regions if self.gives_map)]
+        return [Column(metric=self.name, region=name, where=title, **facts) for name, title in places]
+
+    def version_with(self, variant: str) -> str:
+        return f"{self.version}{_VARIANT}{variant}" if variant else self.version
+
+
+METRICS = (
+    Metric("psnr", "PSNR", "bokehbench.metrics.psnr", digits=2, unit="dB", usual=True, required=True),
+    Metric("ssim", "SSIM", "bokehbench.metrics.ssim", usual=True, required=True),
+    Metric("lpips", "LPIPS", "bokehbench.metrics.lpips", lower_is_better=True, gives_map=False, usual=True),
+    Metric("flip", "FLIP", "bokehbench.metrics.flip", lower_is_better=True),
+    Metric("dists", "DISTS", "bokehbench.metrics.dists", lower_is_better=True, gives_map=False),
+)
+# The five of protocol 1. Every row and every table has a place for them.
+USUAL_COLUMNS = tuple(column for metric in METRICS[:3] for column in metric.columns([BAND]))
+
+
+def known_metrics() -> dict[str, Metric]:
+    return {metric.name: metric for metric in METRICS}
+
+
+def usual_metrics(optional: bool = True) -> list[Metric]:
+    return [metric for metric in METRICS if metric.usual and (optional or metric.required)]
+
+
+def is_required(column: Column) -> bool:
+    return any(metric.required and metric.name == column.metric for metric in METRICS)
+
+
+def is_standard(column: Column) -> bool:
+    """Whether it is of a built-in metric as this release computes it."""
+    return any((metric.name, metric.version) == (column.metric, column.version) for metric in METRICS)
+
+
+def in_order(columns: Iterable[Column]) -> list[Column]:
+    """Built-in metrics first, and each metric's whole frame before its regions."""
+    places = {metric.name: place for place, metric in enumerate(METRICS)}
+    return sorted(
+        columns, key=lambda c: (places.get(c.metric, len(places)), c.metric, c.region not in ("", BAND.name), c.region)
+    )

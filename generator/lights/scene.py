@@ -1,0 +1,72 @@
+"""A scene with light over white: solid surfaces, small round lamps, and the glare of the camera that sees them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import signal
+
+from bokehbench.generator.solid.scene import SolidScene, Surface
+
+_LAMP_CORNERS = 24
+
+
+class Lamp(NamedTuple):
+    """An opaque, evenly bright disc that faces the camera."""
+
+    x: float  # in px
+    y: float
+    disparity: float
+    radius_px: float
+    light: np.ndarray  # [3], linear; white is 1
+
+    @property
+    def is_over_white(self) -> bool:
+        """Otherwise it is a decoy, such as a paper lantern."""
+        return bool(self.light.max() > 1)
+
+    @property
+    def power(self) -> np.ndarray:
+        return self.light * math.pi * self.radius_px**2
+
+
+class Glare(NamedTuple):
+    """The camera moves `share` of all light into a tail that falls with the cube of the distance."""
+
+    share: float = 0.0
+    core_px: float = 1.0
+
+    def __call__(self, light: np.ndarray) -> np.ndarray:
+        """[H, W, 3]. The frame is mirrored at its edges, so that an even picture stays even."""
+        if not self.share:
+            return light
+        reach = len(light) // 4
+        squared = np.square(np.arange(-reach, reach + 1) / self.core_px)
+        tail = (1 + squared + squared[:, None]) ** -1.5
+        tail = (tail - tail[0, reach]).clip(min=0)  # it ends smoothly, and on a circle
+        padded = np.pad(light, ((reach, reach), (reach, reach), (0, 0)), "symmetric").astype(np.float64)
+        spread = signal.fftconvolve(padded, tail[..., None] / tail.sum(), "valid", axes=(0, 1))
+        return ((1 - self.share) * light + self.share * spread.clip(min=0)).astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class LightsScene:
+    solid: SolidScene
+    lamps: Sequence[Lamp]
+    glare: Glare = Glare()
+    sky_rows: int = 0  # no surface is brighter than white from this row down, in the sharp view
+
+    def with_discs(self, shining: bool) -> SolidScene:
+        """The solid scene with each lamp as a polygon of its area. Black ones only hide what is behind them."""
+        if not self.lamps:
+            return self.solid
+        step = 2 * math.pi / _LAMP_CORNERS
+        turns = np.arange(_LAMP_CORNERS) * step
+        rim = np.stack([np.cos(turns), np.sin(turns)], 1) * math.sqrt(step / math.sin(step))
+        fan = np.stack([rim[:1].repeat(_LAMP_CORNERS - 2, 0), rim[1:-1], rim[2:]], 1)
+        points = [self.solid.unproject(fan * lamp.radius_px + lamp[:2], lamp.disparity) for lamp in self.lamps]
+        light = [np.broadcast_to(lamp.light * shining, (len(fan), 3, 3)) for lamp in self.lamps]
+        discs = Surface(np.concatenate(points), np.concatenate(light))
+        return replace(self.solid, surfaces=[discs, *self.solid.surfaces])

@@ -1,0 +1,76 @@
+"""What scenery is built from: flat pieces in the world, and the view that decides where they are worth placing.
+
+The world has y up from the ground and z along it, away from the camera. One unit is about 1.6 m.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bokehbench.generator.solid.layout import Camera
+
+NOMINAL_PX = 1024  # sizes of details are chosen for a frame this wide, and scale with it
+_QUAD = np.array([(0, 1, 2), (0, 2, 3)])
+
+
+class Piece(NamedTuple):
+    points: np.ndarray  # [T, 3, 3]
+    colour: np.ndarray  # display-encoded, in a shape that broadcasts to the points'
+    glows: bool = False  # it keeps its colour at night
+
+
+@dataclass(frozen=True)
+class Stage:
+    camera: Camera
+    margin: float  # by which lenses look past the frame, as a share of it
+    sun: np.ndarray
+    night: bool
+
+    def half_width(self, z: float) -> float:
+        """Of the frame, at this distance."""
+        return 0.5 * z / self.camera.focal
+
+    def per_px(self, z: float) -> float:
+        """The length that one nominal pixel covers there."""
+        return z / (self.camera.focal * NOMINAL_PX)
+
+    def in_frame(self, world: np.ndarray) -> np.ndarray:
+        """[..., 3] to (column, row) as shares of the frame."""
+        seen = self.camera.to_camera(world)
+        return 0.5 + self.camera.focal * seen[..., :2] / seen[..., 2:]
+
+    def at(self, column: float, row: float, disparity: float) -> np.ndarray:
+        """The inverse of `in_frame`."""
+        focal = self.camera.focal
+        return self.camera.to_world(np.array([column - 0.5, row - 0.5, focal]) / (focal * disparity))
+
+
+def quads(corners: ArrayLike, colour: ArrayLike, glows: bool = False) -> Piece:
+    """`corners` is [N, 4, 3], in order around each. `colour` is one for all, or [N, 3]."""
+    colours = np.asarray(colour, float)
+    colours = colours.repeat(2, 0)[:, None] if colours.ndim == 2 else colours
+    return Piece(np.asarray(corners, float)[:, _QUAD].reshape(-1, 3, 3), colours, glows)
+
+
+def panel(left: float, right: float, bottom: float, top: float, z: float) -> list[tuple[float, float, float]]:
+    """The corners of an upright rectangle that faces the camera."""
+    return [(left, bottom, z), (right, bottom, z), (right, top, z), (left, top, z)]
+
+
+def strand(path: ArrayLike, radius: ArrayLike, colour: ArrayLike) -> Piece:
+    """A wire, post or branch along `path`, [N, 3]: a ribbon that faces the camera, shaded as if it were round."""
+    points = np.asarray(path, float)
+    along = np.gradient(points, axis=0)
+    across = np.stack([along[:, 1], -along[:, 0], np.zeros(len(points))], 1)
+    across *= (np.asarray(radius) / np.linalg.norm(across, axis=1).clip(min=1e-9))[:, None]
+    left, right = points - across, points + across
+    piece = quads(np.stack([left[:-1], right[:-1], right[1:], left[1:]], 1), colour)
+    shades = np.tile(np.array([1.0, 0.6, 0.6, 1.0])[_QUAD], (len(points) - 1, 1))
+    return piece._replace(colour=shades[..., None] * piece.colour)
+
+
+def near_white(rng: np.random.Generator) -> np.ndarray:
+    """A decoy's colour. Most have a channel that clips, and none is brighter than white."""
+    return (rng.uniform(0.96, 1.06) * np.array([1, rng.uniform(0.96, 1), rng.uniform(0.88, 1)])).clip(max=1)

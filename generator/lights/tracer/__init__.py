@@ -1,0 +1,141 @@
+"""Rendering a scene with lights: its surfaces from views, its lamps from the lamp, and then the camera's glare."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from bokehbench.aperture import reach
+from bokehbench.base.devices import thread_map
+from bokehbench.generator.lights.scene import Lamp, LightsScene
+from bokehbench.generator.lights.tracer.balls import Ball, Grid, lamp_points
+from bokehbench.generator.lights.tracer.cpu import CpuLamps
+from bokehbench.generator.solid.scene import SolidScene, Surface
+from bokehbench.generator.solid.tracer.cpu import CpuRenderer
+from bokehbench.lens import Lens
+from bokehbench.optics.highlights import with_rim
+
+_MASK_RAYS = 256  # that look for sky; the region's rim closes the gaps between them
+_LAMPS_AT_ONCE = 16  # bounds the memory of the balls that wait to be added
+
+
+class Samples(NamedTuple):
+    rays: int
+    sky_rays: int
+    lamp_points: int
+    pattern: int = 0  # another one gives other samples
+
+
+class Traced(NamedTuple):
+    light: np.ndarray  # [lenses, H, W, 3], linear and unclipped, with glare
+    highlights: np.ndarray  # [lenses, H, W]: what light over white reaches, and a rim
+    disparity: np.ndarray  # [H, W]
+
+
+class LampTracer(Protocol):
+    def balls(self, lamp: Lamp, points: np.ndarray, grid: Grid, focuses: Sequence[float]) -> list[Ball]: ...
+
+
+def trace_lights(scene: LightsScene, lenses: Sequence[Lens], samples: Samples) -> Traced:
+    """A pixel that a lamp outshines in the sharp view gets the lamp's disparity, if a lens of blur 0 is given."""
+    renderer, size = CpuRenderer(scene.with_discs(shining=False)), scene.solid.size
+    light, reached = _surfaces(scene, renderer, lenses, samples)
+    disparity = renderer.disparity()
+    for lamp, number, ball in balls_of(CpuLamps(renderer), scene.lamps, lenses, samples):
+        frame, shares = _in_frame(ball, size)
+        own = shares[..., None] * lamp.power
+        if not lenses[number].blur:
+            disparity[frame][own.sum(2) > light[number][frame].sum(2)] = lamp.disparity
+        light[number][frame] += own
+        if lamp.is_over_white:
+            reached[number][frame] |= shares > 0
+    glared = np.stack(thread_map(scene.glare, light))
+    return Traced(glared, np.stack([with_rim(mask) for mask in reached]), disparity)
+
+
+def _surfaces(
+    scene: LightsScene, renderer: CpuRenderer, lenses: Sequence[Lens], samples: Samples
+) -> tuple[np.ndarray, np.ndarray]:
+    """Their light, and where the sky's reaches. A bright sky behind leaves needs far more views than the ground does."""
+    sky, size = _sky_rows(scene, lenses), scene.solid.size
+    light = renderer.render(lenses, samples.rays, samples.pattern, range(sky.stop, size))
+    if not sky:
+        return light, np.zeros(light.shape[:3], bool)
+    for rays, blurred in ((samples.rays, False), (samples.sky_rays, True)):
+        if numbers := [number for number, lens in enumerate(lenses) if bool(lens.blur) == blurred]:
+            light[numbers] += renderer.render([lenses[n] for n in numbers], rays, samples.pattern, sky, taper=True)
+    marked = CpuRenderer(_over_white(scene.with_discs(shining=False)))
+    return light, marked.render(lenses, _MASK_RAYS, 0, sky, taper=True)[..., 0] > 0
+
+
+def lamp_light(
+    tracer: LampTracer, lamps: Sequence[Lamp], lenses: Sequence[Lens], samples: Samples, size: int
+) -> np.ndarray:
+    """The lamps' light alone, [lenses, H, W, 3]."""
+    light = np.zeros((len(lenses), size, size, 3), np.float32)
+    for lamp, number, ball in balls_of(tracer, lamps, lenses, samples):
+        frame, shares = _in_frame(ball, size)
+        light[number][frame] += shares[..., None] * lamp.power
+    return light
+
+
+def balls_of(
+    tracer: LampTracer, lamps: Sequence[Lamp], lenses: Sequence[Lens], samples: Samples
+) -> Iterator[tuple[Lamp, int, Ball]]:
+    """Each lamp's ball through each lens, with the lens's number. The order is the same on any number of threads."""
+    groups = dict[Lens, list[int]]()
+    for number, lens in enumerate(lenses):
+        groups.setdefault(replace(lens, focus=0), []).append(number)
+
+    def trace(lamp: Lamp) -> list[tuple[Lamp, int, Ball]]:
+        found = []
+        for lens, numbers in groups.items():
+            focuses = [lenses[number].focus for number in numbers]
+            points = lamp_points(lamp, lens.blur, focuses, samples.lamp_points, samples.pattern)
+            balls = tracer.balls(lamp, points, Grid.over(lens.aperture, lens.blur), focuses)
+            found += [(lamp, number, ball) for number, ball in zip(numbers, balls)]
+        return found
+
+    for first in range(0, len(lamps), _LAMPS_AT_ONCE):
+        for found in thread_map(trace, lamps[first : first + _LAMPS_AT_ONCE]):
+            yield from found
+
+
+def shown_shares(scene: LightsScene) -> list[float]:
+    """How much of each lamp the sharp view shows."""
+    tracer, shown = CpuLamps(CpuRenderer(scene.with_discs(shining=False))), []
+    dim = [lamp._replace(light=np.ones(3)) for lamp in scene.lamps]
+    for _, _, ball in balls_of(tracer, dim, [Lens(0, 0)], Samples(0, 0, lamp_points=16)):
+        shown.append(float(_in_frame(ball, scene.solid.size)[1].sum()))
+    return shown
+
+
+def _in_frame(ball: Ball, size: int) -> tuple[tuple[slice, slice], np.ndarray]:
+    corner = np.array([ball.top, ball.left])
+    (top, left), (bottom, right) = corner.clip(0, size), (corner + ball.shares.shape).clip(0, size)
+    shares = ball.shares[top - ball.top :, left - ball.left :][: bottom - top, : right - left]
+    return np.s_[top:bottom, left:right], shares
+
+
+def _sky_rows(scene: LightsScene, lenses: Sequence[Lens]) -> range:
+    """Those that some lens may bring the sky to."""
+    if not scene.sky_rows:
+        return range(0)
+    radius_px = max(lens.blur * reach(lens.aperture) * abs(lens.focus) for lens in lenses)
+    return range(min(scene.solid.size, scene.sky_rows + math.ceil(radius_px) + 1))
+
+
+def _over_white(scene: SolidScene) -> SolidScene:
+    """The scene with what is brighter than white as 1, and all else as 0. Only a texture may be."""
+
+    def marked(surface: Surface) -> Surface:
+        if surface.texture is None or surface.texture.max() <= 1:
+            kept = surface.texture if surface.is_cut_out else None
+            return replace(surface, light=np.zeros_like(surface.light), texture=kept)
+        texture = surface.texture.copy()
+        texture[..., :3] = texture[..., :3].max(2, keepdims=True) > 1
+        return replace(surface, texture=texture)
+
+    return replace(scene, surfaces=[marked(surface) for surface in scene.surfaces])

@@ -1,0 +1,90 @@
+"""What both tracers of lamps share: the points on a lamp, the grid on the aperture, and where a ball lands.
+
+Views converge too slowly on a small bright lamp, so lamps are traced from the lamp. Through the aperture point P, a
+point at pixel x with disparity d appears at x - P (d - focus). So it hides the lamp's point (x_L, d_L) from
+P = (x - x_L) / (d - d_L), if d > d_L: a perspective view from the lamp onto the aperture. What that view leaves open,
+scaled by focus - d_L, is the ball. One view serves every focus.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from bokehbench.aperture import Aperture, outline
+from bokehbench.generator.lights.scene import Lamp
+
+CELLS = 256  # a side of the grid
+LEAST_GAP = 1e-7  # of disparity: what is no nearer than this hides nothing
+_LEAST_BLUR = _LEAST_SCALE = 1e-4  # a pinhole and a lamp in focus are the limits of small ones
+_BRIGHTEST = 24  # the most by which a bright ball's points are multiplied
+_SHARP_PX = 2.0
+_GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
+
+
+class Grid(NamedTuple):
+    """CELLS x CELLS cells over the aperture's bounding box, in px. Cell (row, column) spans row..row + 1."""
+
+    corner: np.ndarray  # (x, y)
+    cell: np.ndarray  # (width, height)
+    chords: np.ndarray  # [CELLS, 2]: the columns between which each row is inside the aperture
+
+    @classmethod
+    def over(cls, aperture: Aperture, blur: float) -> "Grid":
+        unit, blur = _unit_grid(aperture), max(blur, _LEAST_BLUR)
+        return cls(unit.corner * blur, unit.cell * blur, unit.chords)
+
+
+@cache
+def _unit_grid(aperture: Aperture) -> Grid:
+    corners = outline(aperture)
+    corner, cell = corners.min(0), np.ptp(corners, axis=0) / CELLS
+    starts = (corners - corner) / cell
+    ends = np.roll(starts, -1, 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        along = (np.arange(CELLS)[:, None] + 0.5 - starts[:, 1]) / (ends - starts)[:, 1]
+        crossings = np.where((along >= 0) & (along <= 1), starts[:, 0] + along * (ends - starts)[:, 0], np.nan)
+    return Grid(corner, cell, np.stack([np.nanmin(crossings, 1), np.nanmax(crossings, 1)], 1).clip(0, CELLS))
+
+
+class Ball(NamedTuple):
+    """The share of a lamp's power that each pixel of a patch gets. The patch may reach past the frame."""
+
+    left: int
+    top: int
+    shares: np.ndarray  # [h, w]
+
+
+def scale_of(lamp: Lamp, focus: float) -> float:
+    """Px in the picture for each px on the aperture. It is negative before the focus, where the ball turns over."""
+    scale = focus - lamp.disparity
+    return scale if abs(scale) > _LEAST_SCALE else _LEAST_SCALE
+
+
+def empty_ball(lamp: Lamp, grid: Grid, focus: float) -> Ball:
+    ends = np.stack([grid.corner, grid.corner + CELLS * grid.cell]) * scale_of(lamp, focus) + lamp[:2]
+    left, top = np.floor(ends.min(0) - lamp.radius_px).astype(int) - 1
+    right, bottom = np.ceil(ends.max(0) + lamp.radius_px).astype(int) + 3
+    return Ball(int(left), int(top), np.zeros((bottom - top, right - left)))
+
+
+def lamp_points(lamp: Lamp, blur: float, focuses: Sequence[float], least: int, pattern: int) -> np.ndarray:
+    """Evenly spread on the lamp, [N, 2]. A ball that is brighter than white gets more, since its rim shows each one."""
+    radius_px = blur * min(abs(focus - lamp.disparity) for focus in focuses)
+    level = lamp.light.max() * lamp.radius_px**2 / (lamp.radius_px**2 + radius_px**2)
+    count = least * math.ceil(min(max(level, 1), _BRIGHTEST))
+    if radius_px < _SHARP_PX:
+        return _on_pixel_grid(lamp, count, pattern)
+    turns = np.arange(count) * _GOLDEN_ANGLE * (-1) ** pattern + pattern
+    offsets = np.sqrt((np.arange(count) + 0.5) / count)[:, None] * np.stack([np.cos(turns), np.sin(turns)], 1)
+    return lamp[:2] + lamp.radius_px * offsets
+
+
+def _on_pixel_grid(lamp: Lamp, count: int, pattern: int) -> np.ndarray:
+    """About `count` points or more, as many in each whole pixel, so that a lamp that is nearly sharp is flat."""
+    per_px = max(4, math.ceil(math.sqrt(max(count, 4) / math.pi) / lamp.radius_px)) + pattern
+    steps = np.arange(-math.ceil(lamp.radius_px * per_px) - 1, math.ceil(lamp.radius_px * per_px) + 2)
+    x, y = np.meshgrid(*((round((centre + 0.5) * per_px) + steps + 0.5) / per_px - 0.5 for centre in lamp[:2]))
+    return np.stack([x, y], -1)[np.hypot(x - lamp.x, y - lamp.y) <= lamp.radius_px]

@@ -1,0 +1,110 @@
+"""The published suites: which sets and tracks are ranked together, and by what. A new one needs only an entry here."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from bokehbench.base.names import as_printed
+from bokehbench.catalogue import DEPTH_MODEL
+from bokehbench.formats.rows import RunRecord
+from bokehbench.tracks import CLEAN, PHOTO_ONLY, TrackName
+
+LITE_SCENES = 20
+
+
+class TestSet(NamedTuple):
+    name: str
+    dataset_id: str
+    scenes: int
+    scenes_of: str = ""  # another set that shows the same scenes
+
+
+class Part(NamedTuple):
+    set: TestSet
+    track: str = CLEAN
+    scenes: int | None = None  # if fewer than the set has
+    optional: bool = False  # a submission may leave it out
+
+    @property
+    def length(self) -> int:
+        return self.scenes or self.set.scenes
+
+
+@dataclass(frozen=True)
+class Suite:
+    """Once released, its parts and its ranking never change."""
+
+    name: str
+    title: str
+    sentence: str
+    parts: tuple[Part, ...]
+    rank_by: str  # a column
+    beside: tuple[str, ...] = ()  # the columns that its short tables also show
+
+
+_CONSTANT = TestSet("test-constant", "5187b1e6629c7b7a", 100)
+_VARYING = TestSet("test-varying", "070d51cf96445340", 100, scenes_of="test-constant")
+_SOLID = TestSet("test-solid", "c6a76fdcee90371b", 50)
+_LIGHTS = TestSet("test-lights", "1f3bb859520ebd2d", 40)
+_SHAPES = TestSet("test-shapes", "5ec0758b6a261ced", 20, scenes_of="test-lights")
+_PHOTO_512 = str(TrackName(PHOTO_ONLY, DEPTH_MODEL, 512))
+
+SUITES = (
+    Suite(
+        "occlusion",
+        "Edges",
+        "How well a method blurs where something near meets the background, given the true depth.",
+        (Part(_CONSTANT), Part(_VARYING), Part(_SOLID, optional=True)),  # release 0.1.0 took submissions without it
+        rank_by="psnr_ob",
+        beside=("psnr", "lpips"),
+    ),
+    Suite(
+        "lights",
+        "Highlights",
+        "How well it turns lamps and bright sky, clipped to white in the photo, into bokeh balls, given the true depth.",
+        (Part(_LIGHTS),),
+        rank_by="psnr_hl",
+        beside=("ssim_hl",),
+    ),
+    Suite(
+        "shapes",
+        "Aperture shapes",
+        "The same highlights through polygons and ovals, for the methods that take a shape.",
+        (Part(_SHAPES),),
+        rank_by="psnr_hl",
+        beside=("ssim_hl",),
+    ),
+    Suite(
+        "photo-only",
+        "Photo only",
+        "How well it blurs the whole picture at 512 px without the true depth, as it must for a real photograph.",
+        (Part(_SOLID, _PHOTO_512, LITE_SCENES), Part(_LIGHTS, _PHOTO_512, LITE_SCENES)),
+        rank_by="psnr",
+        beside=("ssim", "lpips"),
+    ),
+)
+USUAL_SUITE = SUITES[0]  # a board that is in no suite, and whose dataset does not say, is ranked as this one is
+
+
+def official_sets() -> dict[str, TestSet]:
+    """By dataset id."""
+    return {part.set.dataset_id: part.set for suite in SUITES for part in suite.parts}
+
+
+def suite_of(record: RunRecord) -> Suite | None:
+    place = record.dataset_id, record.track
+    return next((suite for suite in SUITES if any((p.set.dataset_id, p.track) == place for p in suite.parts)), None)
+
+
+def set_name(name: str, dataset_id: str) -> str:
+    """A test set has its own name whatever its folder calls it, and no other set is printed under that name alone."""
+    sets = official_sets()
+    if dataset_id in sets:
+        return sets[dataset_id].name
+    is_taken = any(as_printed(name) == one.name for one in sets.values())
+    return f"{name} (unofficial, id {dataset_id[:8]})" if is_taken else name
+
+
+def scene_family(dataset_id: str) -> str:
+    """Sets of one family show the same scenes."""
+    known = official_sets().get(dataset_id)
+    return known.scenes_of or known.name if known else dataset_id
