@@ -2,7 +2,8 @@
 
 import difflib
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -11,6 +12,17 @@ log = logging.getLogger("bokehbench")
 
 class BokehError(ValueError):
     """A mistake that the user can mend. The message names the cause and the remedy."""
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For a dry run of something whose warnings will come again."""
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
 
 
 def nearest(word: str, valid: Iterable[str]) -> str:

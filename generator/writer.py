@@ -8,7 +8,8 @@ from bokehbench.base import files
 from bokehbench.base.markup import markdown
 from bokehbench.base.parallel import Execution
 from bokehbench.errors import BokehError, log
-from bokehbench.formats.shards import MANIFEST, Manifest, Sample, Shard, write_shard
+from bokehbench.formats.shards import MANIFEST, Manifest, Sample, Shard, write_samples
+from bokehbench.regions import HIGHLIGHTS
 
 
 @dataclass(frozen=True)
@@ -17,11 +18,21 @@ class _ShardTask:
     make: Callable[[int], Sample]
     per_shard: int
 
-    def __call__(self, scenes: range) -> Shard:
-        path = self.folder / _shard_name(scenes.start // self.per_shard)
-        for stale in self.folder.glob(f".{path.name}.*.partial"):
-            files.remove_if_abandoned(stale)
-        return write_shard(path, scenes, map(self.make, scenes))
+    def __call__(self, scenes: range) -> None:
+        """A shard takes its name, and its place in the manifest, only if no other run has put a longer one there."""
+        name = _shard_name(scenes.start // self.per_shard)
+        with files.unpublished(self.folder / name) as (file, publish):
+            write_samples(file, map(self.make, scenes))
+            file.flush()
+            shard = Shard(name=name, start=scenes.start, stop=scenes.stop, sha256=files.sha256(Path(file.name)))
+            with files.locked(self.folder):
+                manifest = Manifest.load(self.folder / MANIFEST)
+                shards = {entry.start: entry for entry in manifest.shards}
+                if shards.get(shard.start, shard).stop <= shard.stop:
+                    publish()
+                    shards[shard.start] = shard
+                    listed = tuple(entry for _, entry in sorted(shards.items()))
+                    manifest.model_copy(update={"shards": listed}).save(self.folder / MANIFEST)
 
 
 def _shard_name(number: int) -> str:
@@ -65,16 +76,19 @@ def write_dataset(
             missing.append(scenes)
     if not missing:
         log.info("%s: nothing left to generate", folder)
-    for shard in execution.run(_ShardTask(folder, make, per_shard), missing, "shards"):
-        with files.locked(folder):
-            manifest = Manifest.load(folder / MANIFEST)
-            shards = {entry.start: entry for entry in (*manifest.shards, shard)}
-            manifest.model_copy(update={"shards": tuple(shards[key] for key in sorted(shards))}).save(folder / MANIFEST)
+    files.sweep_partials(folder)
+    try:
+        list(execution.run(_ShardTask(folder, make, per_shard), missing, "shards"))
+    finally:
+        files.sweep_partials(folder)  # a worker may have been killed
     return Manifest.load(folder / MANIFEST)
 
 
 def _card(manifest: Manifest, credits: Sequence[tuple[str, str]]) -> str:
     rows = "\n".join(f"| {markdown(name)} | {markdown(credit)} |" for name, credit in credits)
+    more = ""
+    if HIGHLIGHTS.name in manifest.regions:
+        more = "\n`highlights_NN.png` marks what bright light reaches. A traced scene has its unclipped `light.npy` too."
     return f"""---
 license: other
 task_categories:
@@ -91,12 +105,12 @@ configs:
 
 # bokehbench: {markdown(manifest.name)}
 
-{manifest.scenes} scenes with {manifest.lenses} lens settings each. Dataset id `{manifest.dataset_id}`, \
-format version {manifest.format_version}.
+{manifest.scenes} scenes with {"up to " if manifest.lens_counts else ""}{manifest.lenses} lens settings each. Dataset id `{manifest.dataset_id}`, \
+format version {manifest.oldest_version()}.
 
 A sample is one scene: `image.png` (all in focus), `disparity.npy` (float32, 0..1, larger is nearer),
 `meta.json` (lenses, planes, sources), `bokeh_NN.png` (the truth for lens NN), `band_NN.png` (its boundary
-band) and, where the scene has layers, `layer_N.png` (front to back).
+band) and, where the scene has layers, `layer_N.png` (front to back).{more}
 Blur radius in px = blur * |disparity - focus|.
 
 Open this folder with `bokehbench.Dataset`, `datasets.load_dataset` or `webdataset`. Check it with

@@ -1,9 +1,10 @@
 """Fetching one file: with progress, a time-out and retries, going on from where an earlier try was cut off."""
 
+import errno
 import http.client
+import ssl
 import sys
 import time
-import urllib.error
 import urllib.request
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from bokehbench.errors import BokehError, describe, log
 TIMEOUT_SECONDS, PAUSE_SECONDS = 30.0, 1.0
 _TRIES = 4  # in a row that bring nothing new
 _CHUNK = 2**16
+_OF_THE_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES, errno.EIO)  # the rest are the line's
 _WORTH_RETRYING = (408, 416, 429, 500, 502, 503, 504)
 
 
@@ -28,7 +30,9 @@ def download(url: str, path: Path) -> None:
         try:
             _append(url, partial)
             partial.replace(path)
-        except (urllib.error.URLError, http.client.HTTPException, ConnectionError, TimeoutError, ValueError) as error:
+        except (OSError, http.client.HTTPException, ValueError) as error:
+            if getattr(error, "errno", None) in _OF_THE_DISK and not isinstance(error, ssl.SSLError):
+                raise
             status = getattr(error, "code", None)
             if status == 416:  # what we hold is not the start of this file
                 partial.write_bytes(b"")

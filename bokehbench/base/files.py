@@ -8,16 +8,20 @@ import stat
 import time
 import uuid
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path, PurePath
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from filelock import FileLock
 
 from bokehbench.errors import BokehError, log, some
 
+fcntl: Any = import_module("fcntl") if os.name == "posix" else None
+
 MAX_MEMBER_BYTES = 512 * 2**20
+_UNHELD_SECONDS, _UNTOUCHED_SECONDS = 0.5, 3600  # a writer locks its file just after making it
 _CLUTTER = {"__macosx", "thumbs.db", "desktop.ini"}
 
 
@@ -27,16 +31,22 @@ def cache_dir() -> Path:
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[BinaryIO]:
-    """Open a hidden file that takes the name `path` only once it is whole and on disk."""
+def unpublished(path: Path) -> Iterator[tuple[BinaryIO, Callable[[], None]]]:
+    """Open a hidden file, with a function that gives it the name `path` once it is whole and on disk."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+
+    def publish() -> None:
+        file.flush()
+        os.fsync(file.fileno())
+        if not fcntl:  # Windows cannot rename an open file
+            file.close()
+        partial.replace(path)
+
     try:
         with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
+            _hold(file)
+            yield file, publish
     except OSError as error:
         error.filename = str(path)
         raise
@@ -44,11 +54,31 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
         partial.unlink(missing_ok=True)
 
 
-def remove_if_abandoned(partial: Path) -> None:
-    """Free the space that a killed run left behind. A live run touches its file far more often."""
-    with suppress(FileNotFoundError):
-        if time.time() - partial.stat().st_mtime > 3600:
-            partial.unlink()
+@contextmanager
+def atomic(path: Path) -> Iterator[BinaryIO]:
+    with unpublished(path) as (file, publish):
+        yield file
+        publish()
+
+
+def _hold(file: BinaryIO) -> bool | None:
+    """Lock an open file until it is closed, or its process dies. None if this file system has no locks."""
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except (OSError, AttributeError):
+        return None
+    return True
+
+
+def sweep_partials(folder: Path) -> None:
+    """Free the space that killed runs left behind. A live run holds its file, or at least touches it every hour."""
+    for partial in folder.rglob(".*.partial"):
+        with suppress(FileNotFoundError), partial.open("r+b") as file:
+            age, is_free = time.time() - partial.stat().st_mtime, _hold(file)
+            if age > (_UNHELD_SECONDS if is_free else _UNTOUCHED_SECONDS) and is_free is not False:
+                partial.unlink()
 
 
 def write(path: Path, content: bytes | str) -> None:

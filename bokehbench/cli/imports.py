@@ -1,4 +1,5 @@
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -19,3 +20,63 @@ def blb(source: Path, out: Path) -> None:
 
     manifest = import_blb(source, out)
     click.echo(f"{out}: {manifest.scenes} scenes with {manifest.lenses} lenses each, id {manifest.dataset_id}")
+
+
+def _pair_options(function: Any) -> Any:
+    for option in (
+        options.execution,
+        click.option("--as-shot", is_flag=True, help="Leave each target's exposure and position as they are."),
+        options.distance,
+        options.depth_model,
+        click.option("--masks", type=options.PATH, help="A folder of subject masks, which set the focus."),
+        click.option("--disparity", type=options.PATH, help="A folder of your own maps, instead of a depth model's."),
+        options.size,
+        click.option("--out", type=options.PATH, help="The dataset's folder; a rerun resumes.  [default: data/NAME]"),
+    ):
+        function = option(function)
+    return function
+
+
+def _import(found: Any, words: list[str], out: Path | None, **settings: Any) -> None:
+    from bokehbench.base.parallel import Execution
+    from bokehbench.photos.pairs.importer import ImportOptions, import_pairs
+
+    execution = Execution(*(settings.pop(key) for key in ("device", "workers", "scheduler", "part")))
+    out = out or Path("data", found.name)
+    manifest = import_pairs(found, words, out, ImportOptions(**settings), execution)
+    pairs = sum(map(manifest.lenses_of, range(manifest.scenes)))
+    click.echo(f"{out}: {manifest.scenes} scenes with {pairs} pairs, id {manifest.dataset_id}")
+    click.echo(f"Check the fits in {out / 'contact-sheet-00.jpg'} and {out / 'fits.csv'}.")
+
+
+@command.command()
+@click.argument("source", metavar="DIR", type=options.PATH)
+@click.option("--split", type=click.Choice(["test", "validation", "train"]), default="test", show_default=True)
+@_pair_options
+def realbokeh(source: Path, split: str, **settings: Any) -> None:
+    """RealBokeh (Seizinger et al. 2025), unpacked in DIR."""
+    from bokehbench.photos.pairs import layouts
+
+    _import(layouts.realbokeh(source, split), ["realbokeh", str(source), "--split", split], **settings)
+
+
+@command.command()
+@click.argument("source", metavar="DIR", type=options.PATH)
+@click.option("--split", type=click.Choice(["val294", "test", "validation", "train"]), default="val294", show_default=True)
+@_pair_options
+def ebb(source: Path, split: str, **settings: Any) -> None:
+    """EBB! (Ignatov et al. 2020), unpacked in DIR."""
+    from bokehbench.photos.pairs import layouts
+
+    _import(layouts.ebb(source, split), ["ebb", str(source), "--split", split], **settings)
+
+
+@command.command()
+@click.argument("sharp", type=options.PATH)
+@click.argument("blurred", type=options.PATH)
+@_pair_options
+def pairs(sharp: Path, blurred: Path, **settings: Any) -> None:
+    """Any real pairs: two folders whose files share stems."""
+    from bokehbench.photos.pairs import layouts
+
+    _import(layouts.any_pairs(sharp, blurred), ["pairs", str(sharp), str(blurred)], **settings)

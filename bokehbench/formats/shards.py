@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, BinaryIO, ClassVar
 
 import numpy as np
 import torch
@@ -178,14 +178,10 @@ def pack(
     return Sample(scene_key(index), members)
 
 
-def write_shard(path: Path, scenes: range, samples: Iterable[Sample]) -> Shard:
-    with (
-        files.atomic(path) as file,
-        webdataset.TarWriter(file, encoder=False, mtime=0, user="", group="") as writer,
-    ):
+def write_samples(file: BinaryIO, samples: Iterable[Sample]) -> None:
+    with webdataset.TarWriter(file, encoder=False, mtime=0, user="", group="") as writer:
         for sample in samples:
             writer.write({"__key__": sample.key, **sample._members})
-    return Shard(name=path.name, start=scenes.start, stop=scenes.stop, sha256=files.sha256(path))
 
 
 class Dataset(torch.utils.data.Dataset[Sample]):

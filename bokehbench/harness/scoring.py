@@ -12,6 +12,7 @@ import cloudpickle
 import pandas as pd
 
 from bokehbench import registry
+from bokehbench.base import files
 from bokehbench.base.devices import pick_device
 from bokehbench.base.names import as_printed
 from bokehbench.base.parallel import Execution
@@ -158,6 +159,7 @@ def _score(dataset: Dataset, entries: Sequence[Entry], out: Path, options: Optio
         close_methods()
     track.get_ready(dataset, sorted({scene for scene, with_map in lacking if with_map}), execution)
     outcomes = list(execution.run(task, todo, "scenes"))
+    files.sweep_partials(runs[0].folder.parent)
     for run in runs:
         method = run.record.method
         if cause := verdict([outcome.suspicions[method] for outcome in outcomes if method in outcome.suspicions]):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from bokehbench.aperture import reach
@@ -27,6 +28,12 @@ def step_edges(values: Tensor, step: float = DISPARITY_STEP) -> Tensor:
     edges[:, 1:] |= across
     edges[:, :-1] |= across
     return edges
+
+
+def soft_edges(disparity: Tensor) -> Tensor:
+    """For an estimated map, whose steps are several pixels wide: where it changes by a step within 1/256 of the frame."""
+    side = 2 * max(1, round(max(disparity.shape) / 512)) + 1
+    return torch.from_numpy(ndimage.morphological_gradient(disparity.numpy(), side) > DISPARITY_STEP)
 
 
 def boundary_band(edges: Tensor, disparity: Tensor, lens: Lens) -> Tensor:

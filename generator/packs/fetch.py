@@ -57,10 +57,17 @@ class _Job:
             self._try(lambda: _from_hub(source, self.pack))
         elif not source.startswith(("http://", "https://", "file:")):
             self._take_from_path(Path(source).expanduser())
-        elif re.search(r"\.[a-z]{2,5}$", urlsplit(source).path):
-            self._try_url(source)
         else:
-            self.take_from_mirror(source)
+            self._take_from_url(source)
+
+    def _take_from_url(self, url: str) -> None:
+        """Nothing in a URL says whether it is a saved pack or a mirror, so it is first requested as it was given."""
+        before, parts = len(self.faults), urlsplit(url)
+        if not self._try_url(url) and not (parts.query or re.search(r"\.(zip|deb)$", parts.path, re.IGNORECASE)):
+            as_a_pack = self.faults[before:]
+            del self.faults[before:]
+            self.take_from_mirror(url)
+            self.faults += as_a_pack
 
     def take_from_apt(self) -> None:
         for package, _ in self._packages():
