@@ -1,12 +1,15 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint
+.PHONY: demo test test-slow lint
 
 demo: .venv/installed
 	.venv/bin/bokehbench demo --out demo
 
 test: .venv-dev/installed
-	.venv-dev/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder
+	.venv-dev/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"
+
+test-slow: .venv-dev/installed
+	.venv-dev/bin/pytest -n 2 -m slow
 
 lint: .venv-dev/installed
 	.venv-dev/bin/ruff check .

@@ -36,7 +36,9 @@ def accuracy(dataset: str) -> None:
             is_undone = fit.shift[:2] == (-moved.x, -moved.y)
             errors.append((abs(fit.lens.blur / lens.blur - 1), abs(fit.lens.focus - lens.focus), gain, is_undone))
     (blur, focus, gain, _), found = np.median(errors, 0), sum(error[3] for error in errors)
-    print(f"{len(errors)} pairs. Median error: blur {blur:.1%}, focus {focus:.3f}, gain {gain:.1%}; {found} shifts found")
+    print(
+        f"{len(errors)} pairs. Median error: blur {blur:.1%}, focus {focus:.3f}, gain {gain:.1%}; {found} shifts found"
+    )
 
 
 @main.command()

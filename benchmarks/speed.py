@@ -13,7 +13,7 @@ import plain_loop
 import torch
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from bokehbench import images, metrics
+from bokehbench import images
 from bokehbench.base import devices
 from bokehbench.base.devices import hardware, pick_device
 from bokehbench.generator import trace
@@ -21,6 +21,10 @@ from bokehbench.generator.assets import load_assets
 from bokehbench.generator.layered.sampling import Draw, draw_scene
 from bokehbench.generator.layered.tracer import mitsuba_check, on_device, reference, trace_lenses
 from bokehbench.generator.recipes import RECIPES
+from bokehbench.measures import usual_metrics
+from bokehbench.metrics.lpips import perceptual_network
+from bokehbench.metrics.scorer import Scorer
+from bokehbench.regions import BAND
 
 RAYS = 2500
 ROW_STEP = 128  # the plain loop is timed on every 128th row, and scaled up
@@ -71,7 +75,7 @@ def mitsuba(draw: Draw, tracer_seconds: float) -> None:
 
 def scoring(draw: Draw, device: torch.device) -> None:
     truth, prediction = (images.quantise(trace(draw.scene, lens)) for lens in draw.meta.lenses[:2])
-    network, scorer = metrics.perceptual_network(device), metrics.Scorer(truth.to(device), truth[0] > 0.5)
+    network, scorer = perceptual_network(device), Scorer(truth.to(device), {BAND: truth[0] > 0.5})
 
     def plain() -> list[float]:
         a, b = (picture.permute(1, 2, 0).numpy() for picture in (truth, prediction))
@@ -85,9 +89,9 @@ def scoring(draw: Draw, device: torch.device) -> None:
 
     (theirs, slow), (ours, fast) = (
         sorted((timed(work) for _ in range(7)), key=lambda pair: pair[1])[3]
-        for work in (plain, partial(scorer, prediction))
+        for work in (plain, partial(scorer, prediction, usual_metrics()))
     )
-    gap = np.abs(np.subtract(theirs, [ours[key] for key in ("psnr", "ssim", "lpips")])).max()
+    gap = np.abs(np.subtract(theirs, [value for column, value in ours.items() if not column.region])).max()
     print(f"One more method: {fast:.3f} s; scikit-image and lpips: {slow:.3f} s: {slow / fast:.1f}x, gap {gap:.0e}")
 
 

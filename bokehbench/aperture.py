@@ -20,7 +20,7 @@ class Aperture:
     """The shape of a bokeh ball behind the focus. Before the focus, the ball is this shape turned by 180 degrees.
 
     `blades` is 0 for a circle; otherwise the corners lie on the circle of the blur radius. At `rotation` 0 a corner
-    points to the right, and degrees turn it anticlockwise. `squeeze` then divides the width, as an anamorphic lens does.
+    points to the right, and degrees turn it anticlockwise. `squeeze` then divides the width, like an anamorphic lens.
     """
 
     blades: int = 0

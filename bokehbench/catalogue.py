@@ -43,6 +43,8 @@ class Builtin:
     without_networks: str = ""  # how it renders when its options leave every network out
     variants: tuple[str, ...] = ()  # options that have a row of their own on the board
     since: str = "0.1.0"  # a later method's name may be in use for a user's own, which then keeps it
+    title: str = ""  # its proper name, for a paper
+    cite: str = ""  # a key of `leaderboard/references.py`
     retrained: bool = False  # its networks are our compact copies of other people's
     saw_solid: bool = False  # its networks learned from solid scenes too
 
@@ -55,7 +57,7 @@ _LAYERED_DATA = "ray-traced scenes of the photo pack's train split"
 _MIXED_DATA = "ray-traced layered and solid scenes of the packs' train split"
 
 
-def _mpib(name: str, description: str, backgrounds: int) -> Builtin:
+def _mpib(name: str, title: str, description: str, backgrounds: int) -> Builtin:
     options = {"planes": 32, "inpainter": "classical", "normalise": True, "analytic": False, "largest_blur": 0.0}
     return Builtin(
         "bokehbench.mpib.method:Mpib",
@@ -79,6 +81,8 @@ def _mpib(name: str, description: str, backgrounds: int) -> Builtin:
             ),
         ),
         without_networks="with analytic planes",
+        title=title,
+        cite="peng2022mpib",
         retrained=True,
     )
 
@@ -93,6 +97,8 @@ _ENTRIES = (
             paper="Wadhwa et al. 2018",
             apertures=True,
         ),
+        title="Gather",
+        cite="wadhwa2018synthetic",
     ),
     Builtin(
         "bokehbench.baselines.scatter:Scatter",
@@ -103,6 +109,8 @@ _ENTRIES = (
             paper="Wadhwa et al. 2018",
             apertures=True,
         ),
+        title="Scatter",
+        cite="wadhwa2018synthetic",
     ),
     Builtin(
         "bokehbench.baselines.rvr:Rvr",
@@ -113,6 +121,8 @@ _ENTRIES = (
             paper="Zhang et al. 2019",
             apertures=True,
         ),
+        title="RVR",
+        cite="zhang2019synthetic",
     ),
     Builtin(
         "bokehbench.baselines.sterefo:Sterefo",
@@ -124,6 +134,8 @@ _ENTRIES = (
             apertures=True,
         ),
         options={"downsample": False},
+        title="SteReFo",
+        cite="busam2019sterefo",
     ),
     Builtin(
         "bokehbench.baselines.deeplens.method:DeepLens",
@@ -136,6 +148,8 @@ _ENTRIES = (
         ),
         networks=(Network("deeplens", "bokehbench.baselines.deeplens.task:DeepLensTask"),),
         retrained=True,
+        title="DeepLens",
+        cite="wang2018deeplens",
     ),
     Builtin(
         "bokehbench.baselines.deepfocus.method:DeepFocus",
@@ -148,9 +162,11 @@ _ENTRIES = (
         ),
         networks=(Network("deepfocus", "bokehbench.baselines.deepfocus.task:DeepFocusTask"),),
         retrained=True,
+        title="DeepFocus",
+        cite="xiao2018deepfocus",
     ),
-    _mpib("mpib", "Multiplane image, one inpainted background.", backgrounds=1),
-    _mpib("mpib-3bg", "Multiplane image, three backgrounds.", backgrounds=3),
+    _mpib("mpib", "MPIB", "Multiplane image, one inpainted background.", backgrounds=1),
+    _mpib("mpib-3bg", "MPIB, 3 backgrounds", "Multiplane image, three backgrounds.", backgrounds=3),
     Builtin(
         "bokehbench.baselines.bokehme.method:BokehMe",
         Card(
@@ -173,6 +189,8 @@ _ENTRIES = (
         since="0.2.0",
         retrained=True,
         saw_solid=True,
+        title="BokehMe",
+        cite="peng2022bokehme",
     ),
     Builtin(
         "bokehbench.baselines.parallax.method:Parallax",
@@ -189,10 +207,13 @@ _ENTRIES = (
         variants=("network=false",),
         since="0.2.0",
         saw_solid=True,
+        title="Parallax",
+        cite="bokehbench",
     ),
     Builtin(
         "bokehbench.method:Identity",
         Card(name="identity", version="1", description="Reference row: the input, unblurred.", apertures=True),
+        title="Input",
     ),
 )
 BUILTINS = {spec.card.name: spec for spec in _ENTRIES}

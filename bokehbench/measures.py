@@ -57,8 +57,8 @@ class Metric:
 
     - `against(truth)`, which returns a function of the prediction that gives a map [H, W], or else a number;
     - optionally `finish(mean)`, from a mean of the map to the score;
-    - optionally `variant(device)`, which loads what it needs. It returns "" for the usual weights, a tag for any others,
-      or None if the metric cannot run now.
+    - optionally `variant(device)`, which loads what it needs. It returns "" for the usual weights, a tag for any
+      others, or None if the metric cannot run now.
     """
 
     name: str
@@ -71,6 +71,7 @@ class Metric:
     unit: str = ""
     usual: bool = False  # scored without being asked for
     required: bool = False  # a row that lacks it is damaged
+    cite: str = ""  # a key of `leaderboard/references.py`
 
     @property
     def code(self) -> Any:
@@ -87,10 +88,18 @@ class Metric:
 
 METRICS = (
     Metric("psnr", "PSNR", "bokehbench.metrics.psnr", digits=2, unit="dB", usual=True, required=True),
-    Metric("ssim", "SSIM", "bokehbench.metrics.ssim", usual=True, required=True),
-    Metric("lpips", "LPIPS", "bokehbench.metrics.lpips", lower_is_better=True, gives_map=False, usual=True),
-    Metric("flip", "FLIP", "bokehbench.metrics.flip", lower_is_better=True),
-    Metric("dists", "DISTS", "bokehbench.metrics.dists", lower_is_better=True, gives_map=False),
+    Metric("ssim", "SSIM", "bokehbench.metrics.ssim", usual=True, required=True, cite="wang2004ssim"),
+    Metric(
+        "lpips",
+        "LPIPS",
+        "bokehbench.metrics.lpips",
+        lower_is_better=True,
+        gives_map=False,
+        usual=True,
+        cite="zhang2018perceptual",
+    ),
+    Metric("flip", "FLIP", "bokehbench.metrics.flip", lower_is_better=True, cite="andersson2020flip"),
+    Metric("dists", "DISTS", "bokehbench.metrics.dists", lower_is_better=True, gives_map=False, cite="ding2020iqa"),
 )
 # The five of protocol 1. Every row and every table has a place for them.
 USUAL_COLUMNS = tuple(column for metric in METRICS[:3] for column in metric.columns([BAND]))

@@ -57,6 +57,8 @@ def generate(
     words = ["bokehbench", "generate", source or recipe.name, "--out", "DIR"]
     for key in (*recipe.sources, "scenes", "size", "seed"):
         words += [f"--{key}", str(getattr(recipe, key))]
+    if getattr(recipe, "up", "y") != "y":
+        words += ["--up", "z"]
     if premultiplied:
         words.append("--premultiplied")
     if backend == "mitsuba":

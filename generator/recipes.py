@@ -142,13 +142,18 @@ class SolidRecipe(BaseRecipe):
     maker: ClassVar = "bokehbench.generator.solid.maker:SolidMaker"
     sources: ClassVar = {"assets": ("builtin", "photos"), "meshes": ("builtin", "meshes")}
 
+    added_in: ClassVar = BaseRecipe.added_in | {"up": 2}
+
     meshes: str = "meshes"
+    up: Literal["y", "z"] = "y"  # the axis that points up in a user's meshes
     objects: tuple[Count, Count] = (6, 10)
 
     @model_validator(mode="after")
     def _check_aperture(self) -> Self:
         if self.widest_blur > 0.25 * self.size:
             raise ValueError("the aperture would reach the floor; keep blurs within a quarter of size")
+        if self.up != "y" and self.meshes in self.sources["meshes"]:
+            raise ValueError("up is for a folder of your own meshes; give one, or drop it")
         return self
 
     @property

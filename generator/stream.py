@@ -1,18 +1,20 @@
 """Training samples traced on the fly."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bokehbench.aperture import ROUND
 from bokehbench.base.devices import pick_device
+from bokehbench.formats.shards import Sample
 from bokehbench.generator.generate import scene_maker
 from bokehbench.generator.layered.sampling import draw_scene
 from bokehbench.generator.layered.tracer import trace_pairs
-from bokehbench.generator.recipes import Recipe, load_recipe
+from bokehbench.generator.recipes import LightsRecipe, Recipe, load_recipe
 from bokehbench.lens import Lens
 from bokehbench.optics.corruption import augment_disparity
 
@@ -23,8 +25,9 @@ class TrainingStream(torch.utils.data.IterableDataset[dict[str, Tensor]]):
     """The scenes of a recipe, shared out between DataLoader workers and distributed ranks.
 
     A sample holds `image`, `bokeh` and `background` (the hidden one, of layered scenes), each [3, H, W]; `disparity`
-    (augmented) and `true_disparity`, [H, W]; and the scalars `blur`, `focus` and `gamma`. They are
-    dictionaries so that the stock DataLoader can batch them.
+    (augmented) and `true_disparity`, [H, W]; and the scalars `blur`, `focus` and `gamma`. Scenes with lights add
+    `light`, and a shaped aperture adds `blades`, `rotation` and `squeeze`. They are dictionaries so that the stock
+    DataLoader can batch them.
     """
 
     def __init__(
@@ -39,7 +42,7 @@ class TrainingStream(torch.utils.data.IterableDataset[dict[str, Tensor]]):
         device: str = "cpu",
     ) -> None:
         self._recipe = load_recipe(recipe).changed(assets=assets, scenes=scenes, size=size, seed=seed)
-        self._assets = scene_maker(self._recipe).assets
+        self._maker = scene_maker(self._recipe)
         self._augment, self._device = augment, device
         self._epoch = torch.zeros((), dtype=torch.int64).share_memory_()  # so that persistent workers see it change
         distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
@@ -62,12 +65,16 @@ class TrainingStream(torch.utils.data.IterableDataset[dict[str, Tensor]]):
                 rng, disparity = np.random.default_rng([self._recipe.seed, index, 3]), maps["true_disparity"]
                 maps["disparity"] = augment_disparity(disparity, rng) if self._augment else disparity
                 maps |= {name: torch.tensor(getattr(lens, name)) for name in ("blur", "focus", "gamma")}
+                if lens.aperture != ROUND:
+                    maps |= {name: torch.tensor(value) for name, value in asdict(lens.aperture).items()}
                 yield {name: value.to(device) for name, value in maps.items()}
 
     def _traced(self, indices: range, device: torch.device) -> Iterator[tuple[Lens, dict[str, Tensor]]]:
         if isinstance(self._recipe, Recipe):
-            return _layered(self._recipe, self._assets, indices, device)
-        return (_solid(self._recipe, self._assets, index) for index in indices)
+            return _layered(self._recipe, self._maker.assets, indices, device)
+        if isinstance(self._recipe, LightsRecipe):
+            return (_with_lights(self._maker(index), index) for index in indices)
+        return (_solid(self._recipe, self._maker.assets, index) for index in indices)
 
 
 def _layered(
@@ -79,6 +86,12 @@ def _layered(
     for scene, lens, (image, bokeh) in zip(scenes, lenses, trace_pairs(scenes, lenses, recipe.rays, device)):
         maps = {"image": image, "bokeh": bokeh, "background": scene.layers[-1].rgba[:3]}
         yield lens, maps | {"true_disparity": scene.disparity_map()}
+
+
+def _with_lights(sample: Sample, index: int) -> tuple[Lens, dict[str, Tensor]]:
+    number = index % len(sample.meta.lenses)
+    maps = {"image": sample.image, "bokeh": sample.bokeh(number), "light": sample.light}
+    return sample.meta.lenses[number], maps | {"true_disparity": sample.disparity}
 
 
 def _solid(recipe: Any, assets: Any, index: int) -> tuple[Lens, dict[str, Tensor]]:

@@ -88,7 +88,9 @@ def _card(manifest: Manifest, credits: Sequence[tuple[str, str]]) -> str:
     rows = "\n".join(f"| {markdown(name)} | {markdown(credit)} |" for name, credit in credits)
     more = ""
     if HIGHLIGHTS.name in manifest.regions:
-        more = "\n`highlights_NN.png` marks what bright light reaches. A traced scene has its unclipped `light.npy` too."
+        more = (
+            "\n`highlights_NN.png` marks what bright light reaches. A traced scene has its unclipped `light.npy` too."
+        )
     return f"""---
 license: other
 task_categories:
@@ -105,8 +107,8 @@ configs:
 
 # bokehbench: {markdown(manifest.name)}
 
-{manifest.scenes} scenes with {"up to " if manifest.lens_counts else ""}{manifest.lenses} lens settings each. Dataset id `{manifest.dataset_id}`, \
-format version {manifest.oldest_version()}.
+{manifest.scenes} scenes with {"up to " if manifest.lens_counts else ""}{manifest.lenses} lens settings each. \
+Dataset id `{manifest.dataset_id}`, format version {manifest.oldest_version()}.
 
 A sample is one scene: `image.png` (all in focus), `disparity.npy` (float32, 0..1, larger is nearer),
 `meta.json` (lenses, planes, sources), `bokeh_NN.png` (the truth for lens NN), `band_NN.png` (its boundary

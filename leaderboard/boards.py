@@ -1,7 +1,7 @@
 """Gathering stored runs into boards. Datasets, protocols and tracks never share one."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -116,16 +116,21 @@ def scene_means(rows: pd.DataFrame, columns: Sequence[Column], gaps: Sequence[Ga
 
 
 def load_boards(
-    roots: Sequence[Path], scenes: int | None = None, published: bool = True, rank_by: str | None = None
+    roots: Sequence[Path],
+    scenes: int | None = None,
+    published: bool = True,
+    rank_by: str | None = None,
+    datasets: Collection[str] = (),
 ) -> list[Board]:
     """A board covers the most scenes that any of its methods was asked for, unless `scenes` says fewer.
 
-    A test set's board that is longer than the lite one gets that beside it, and leaves the lite rows to it.
+    A test set's board that is longer than the lite one gets that beside it, and leaves the lite rows to it. With
+    `datasets`, only the boards of those ids are made.
     """
     found = [Found(run, root.resolve()) for root in roots for run in find_runs(root)]
     if not found:
         raise BokehError(f"{', '.join(map(str, roots))}: holds no results; `bokehbench score` makes them.")
-    own_runs = _by_board(found)
+    own_runs = _by_board(one for one in found if not datasets or one.run.record.dataset_id in datasets)
     shipped = _by_board(
         Found(run, None) for run in official.published_runs({key[0] for key in own_runs} if published else ())
     )

@@ -29,6 +29,7 @@ class TextTable:
     head: list[str]
     rows: list[list[str]]
     notes: list[str] = field(default_factory=list)
+    boards: list[str] = field(default_factory=list)  # that it ranks together
 
     def markdown(self) -> str:
         table = text.markdown_table(list(map(markdown, self.head)), (list(map(markdown, row)) for row in self.rows))
@@ -64,7 +65,7 @@ def overall_tables(tables: Tables) -> list[TextTable]:
             for row in ranking.to_dict("records")
         ]
         head = [column.title, *map(text.heading, boards), "Mean", "95%", "Rank (95%)"]
-        found.append(TextTable(head, rows, _outdated(tables, boards)))
+        found.append(TextTable(head, rows, _outdated(tables, boards), joined.split(JOINER)))
     return found
 
 

@@ -17,6 +17,7 @@ from bokehbench.leaderboard.experiments import (
     robustness_table,
     summary_table,
 )
+from bokehbench.leaderboard.front import suites_table
 from bokehbench.leaderboard.latex import leaderboard_latex
 from bokehbench.leaderboard.site import write_site
 from bokehbench.leaderboard.tables import NAMES, Tables
@@ -24,7 +25,7 @@ from bokehbench.leaderboard.text import leaderboard_markdown
 from bokehbench.tracks import ABLATION
 
 FORMAT_VERSION = 1
-_PAGES = ("overall", "agreement", "summary", "ablation", "robustness")
+_PAGES = ("overall", "suites", "agreement", "summary", "ablation", "robustness")
 _OURS = ["index.html", "leaderboard.*", "pictures", "plots"]
 _OURS += [f"{name}.csv" for name in NAMES] + [f"{name}.md" for name in _PAGES]
 
@@ -65,7 +66,13 @@ def _write_tables(found: Tables, out: Path) -> list[str]:
     texts["leaderboard.json"] = json.dumps({"format_version": FORMAT_VERSION} | records, indent=1) + "\n"
     texts["leaderboard.md"] = leaderboard_markdown(found, list(found.boards.values())) + "\n"
     texts["leaderboard.tex"] = leaderboard_latex(found)
-    singles = agreement_table(found), summary_table(found), ablation_table(found), robustness_table(found)
+    singles = (
+        suites_table(found),
+        agreement_table(found),
+        summary_table(found),
+        ablation_table(found),
+        robustness_table(found),
+    )
     pages: list[Sequence[TextTable | None]] = [overall_tables(found), *([one] for one in singles)]
     for name, parts in zip(_PAGES, pages):
         if text := "\n\n".join(part.markdown() for part in parts if part):

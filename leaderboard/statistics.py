@@ -50,7 +50,7 @@ def holm(p_values: Sequence[float]) -> np.ndarray:
 def rank_ranges(scores: Sequence[pd.Series]) -> list[tuple[int, int]]:
     """For per-scene scores, higher being better: the best and the worst place that the paired tests leave each method.
 
-    The best is 1 plus the number of methods that beat it, and the worst is the last place less the number that it beats.
+    The best is 1 plus the number of methods that beat it, and the worst is the last place less the number it beats.
     """
     pairs = list(combinations(range(len(scores)), 2))
     differences = [scores[one] - scores[other] for one, other in pairs]

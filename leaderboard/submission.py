@@ -114,7 +114,7 @@ def _score_fault(board: Board, own: Standing, is_published: bool) -> str:
     for column in (column for column in USUAL_COLUMNS if column.unit == "dB"):
         if len(exact := own.rows[own.rows[column.name] > _TOO_GOOD_DB]):
             images = some([image_id(row.scene, row.lens) for row in exact.itertuples()], 3)
-            return f"{images} score over {_TOO_GOOD_DB:g} dB, so they are the truth itself; score the method's own pictures"
+            return f"{images} score over {_TOO_GOOD_DB:g} dB, so they are the truth; score the method's own pictures"
     return ""
 
 

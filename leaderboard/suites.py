@@ -60,7 +60,7 @@ SUITES = (
     Suite(
         "lights",
         "Highlights",
-        "How well it turns lamps and bright sky, clipped to white in the photo, into bokeh balls, given the true depth.",
+        "How well it turns lamps and bright sky, clipped to white, into bokeh balls, given the true depth.",
         (Part(_LIGHTS),),
         rank_by="psnr_hl",
         beside=("ssim_hl",),

@@ -14,7 +14,7 @@ from bokehbench.tracks import ABLATION, PHOTO_ONLY, TrackName
 
 MARKS = {
     "†": "Re-implemented and retrained at compact size: not the authors' model.",
-    "‡": "Saw solid scenes in training; our other networks saw only layered ones.",
+    "‡": "Saw solid scenes in training; the other built-in networks saw only layered ones.",
     "§": "Took no depth map, where the other rows were given one.",
 }
 RANGES = (

@@ -9,7 +9,7 @@ import safetensors.torch
 import torch
 from hypothesis import settings
 
-from helpers import EXAMPLE, run
+from helpers import EXAMPLE, LIGHTS, run
 
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -49,3 +49,17 @@ def results(data, tmp_path_factory):
     folder = tmp_path_factory.mktemp("results")
     run("score", data, "--method", "scatter", "rvr", "identity", "oracle", EXAMPLE, "--out", folder)
     return folder
+
+
+@pytest.fixture(scope="session")
+def lights(tmp_path_factory, offline):
+    """A night scene and a day scene of 96 px with 4 lenses. Read only."""
+    folder = tmp_path_factory.mktemp("data") / "mini-lights"
+    run("generate", LIGHTS, "--out", folder)
+    return folder
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "page" in item.fixturenames:  # it drives a browser
+            item.add_marker(pytest.mark.slow)

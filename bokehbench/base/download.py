@@ -16,7 +16,14 @@ from bokehbench.errors import BokehError, describe, log
 TIMEOUT_SECONDS, PAUSE_SECONDS = 30.0, 1.0
 _TRIES = 4  # in a row that bring nothing new
 _CHUNK = 2**16
-_OF_THE_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES, errno.EIO)  # the rest are the line's
+_OF_THE_DISK = (
+    errno.ENOSPC,
+    errno.EDQUOT,
+    errno.EFBIG,
+    errno.EROFS,
+    errno.EACCES,
+    errno.EIO,
+)  # the rest are the line's
 _WORTH_RETRYING = (408, 416, 429, 500, 502, 503, 504)
 
 

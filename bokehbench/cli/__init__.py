@@ -23,6 +23,7 @@ from bokehbench.cli import (
     leaderboard,
     methods,
     pack,
+    paper,
     render,
     score,
     study,
@@ -80,7 +81,7 @@ def main() -> None:
 
 _IN_ORDER_OF_USE = (
     (demo, doctor, assets, generate, imports, verify),
-    (methods, score, export, leaderboard, pack, validate),
+    (methods, score, export, leaderboard, paper, pack, validate),
     (render, train, ablate, study),
 )
 for _module in chain(*_IN_ORDER_OF_USE):

@@ -10,7 +10,7 @@ _PACK = click.Choice(["photos", "meshes"])
 
 @click.group("assets")
 def command() -> None:
-    """Fetch the photos and meshes that scenes are made of."""
+    """Fetch the photos and meshes that scenes are made of, or look at your own."""
 
 
 def _ask() -> str:
@@ -44,3 +44,15 @@ def save(pack: str, out: Path) -> None:
 
     save(pack, out)
     click.echo(out)
+
+
+@command.command()
+@click.argument("folder", metavar="DIR", type=options.PATH)
+@options.out("The sheet, such as sheet.png. After 48 meshes it goes on in sheet-2.png.")
+@options.up
+def preview(folder: Path, out: Path, up: str | None) -> None:
+    """Show each mesh in DIR as it is read, with its split and any warning."""
+    from bokehbench.generator.meshes.preview import preview
+
+    for line in preview(folder, out, up or "y"):
+        click.echo(line)

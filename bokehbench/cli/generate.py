@@ -11,6 +11,7 @@ from bokehbench.cli import options
 @options.out("The dataset's folder. A rerun makes only what is missing.")
 @click.option("--assets", metavar="builtin|photos|DIR", help="Instead of the recipe's pictures.")
 @click.option("--meshes", metavar="builtin|meshes|DIR", help="Instead of a solid recipe's meshes.")
+@options.up
 @click.option("--scenes", type=options.COUNT, metavar="N", help="Instead of the recipe's length.")
 @click.option("--size", type=int, metavar="PX", help="Instead of the recipe's size. Blur scales with it.")
 @click.option("--seed", type=int, metavar="S")
@@ -24,6 +25,7 @@ def command(
     out: Path,
     assets: str | None,
     meshes: str | None,
+    up: str | None,
     scenes: int | None,
     size: int | None,
     seed: int | None,
@@ -33,7 +35,7 @@ def command(
 ) -> None:
     """Trace RECIPE into shards.
 
-    RECIPE is test-constant, test-varying, test-solid, test-lights, another built-in one (docs/datasets.md), or a TOML file.
+    RECIPE is a built-in one, such as test-solid or test-lights (see docs/datasets.md), or a TOML file.
     """
     from bokehbench.base.parallel import Execution
     from bokehbench.generator.generate import generate
@@ -41,15 +43,14 @@ def command(
     from bokehbench.leaderboard.suites import set_name
 
     chosen = load_recipe(recipe)
-    if meshes and "meshes" not in chosen.sources:
-        raise click.UsageError(f"{recipe} is not a solid recipe, so it takes no --meshes.")
+    if (meshes or up) and "meshes" not in chosen.sources:
+        raise click.UsageError(f"{recipe} is not a solid recipe, so it takes no --meshes or --up.")
     if assets and "assets" not in chosen.sources:
         raise click.UsageError(f"{recipe} uses no photograph, so it takes no --assets.")
-    chosen = chosen.changed(assets=assets, meshes=meshes, scenes=scenes, size=size, seed=seed)
+    chosen = chosen.changed(assets=assets, meshes=meshes, up=up, scenes=scenes, size=size, seed=seed)
     manifest = generate(
         chosen, out, Execution(**execution), source=recipe, premultiplied=premultiplied, backend=backend
     )
     done = sum(shard.stop - shard.start for shard in manifest.shards)
-    click.echo(
-        f"{out}: {done} of {manifest.scenes} scenes of {set_name(manifest.name, manifest.dataset_id)}, id {manifest.dataset_id}"
-    )
+    name = set_name(manifest.name, manifest.dataset_id)
+    click.echo(f"{out}: {done} of {manifest.scenes} scenes of {name}, id {manifest.dataset_id}")

@@ -62,7 +62,9 @@ def realbokeh(source: Path, split: str, **settings: Any) -> None:
 
 @command.command()
 @click.argument("source", metavar="DIR", type=options.PATH)
-@click.option("--split", type=click.Choice(["val294", "test", "validation", "train"]), default="val294", show_default=True)
+@click.option(
+    "--split", type=click.Choice(["val294", "test", "validation", "train"]), default="val294", show_default=True
+)
 @_pair_options
 def ebb(source: Path, split: str, **settings: Any) -> None:
     """EBB! (Ignatov et al. 2020), unpacked in DIR."""

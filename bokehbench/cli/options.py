@@ -17,6 +17,7 @@ depth_model = click.option(
     "--depth-model", default=DEPTH_MODEL, show_default=True, help="A depth model's hub name or folder."
 )
 distance = click.option("--depth", "distance", is_flag=True, help="The model or the maps give distance, not disparity.")
+up = click.option("--up", type=click.Choice(["y", "z"]), help="The axis that points up in your meshes.  [default: y]")
 size = click.option("--size", type=click.IntRange(min=16), metavar="PX", help="Shrink the long side to this.")
 scenes = click.option("--scenes", type=COUNT, metavar="N", help="Only the first N scenes.")
 lpips = click.option("--lpips/--no-lpips", default=True, help="Whether to compute LPIPS, the slowest metric.")

@@ -52,10 +52,10 @@ def command(
         raise click.UsageError("Give either --method or --predictions.")
     from bokehbench.base.parallel import Execution
     from bokehbench.formats.shards import Dataset
+    from bokehbench.harness.inputs import choose_track
     from bokehbench.harness.means import means_table
     from bokehbench.harness.predictions import Predictions
     from bokehbench.harness.scoring import Options, method_entries, score
-    from bokehbench.harness.inputs import choose_track
 
     execution = Execution(*(settings.pop(key) for key in ("device", "workers", "scheduler", "part")))
     track = choose_track(*(settings.pop(key) for key in options.TRACK))

@@ -125,7 +125,7 @@ class Row(Record):
     seconds: NonNegativeFloat | None
     file_format: str = ""  # of a prediction
     f_number: float | None = None  # of a real photograph
-    scores: dict[str, float | None] = {}  # of every other column, by its key. None: the region is empty
+    scores: dict[str, float | None] = Field(default={})  # of every other column, by its key. None: the region is empty
 
     def values(self) -> dict[str, float | None]:
         """By the columns' keys."""

@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from bokehbench.formats.shards import Dataset
-from bokehbench.harness.scoring import Options, method_entries, score
 from bokehbench.harness.inputs import Track
+from bokehbench.harness.scoring import Options, method_entries, score
 from bokehbench.leaderboard.boards import load_boards
 from bokehbench.leaderboard.experiments import ABLATIONS, ablation_table
 from bokehbench.leaderboard.tables import Tables

@@ -41,9 +41,10 @@ class Description:
     source: str = ""  # a hash of where a user's code or pictures are
     older_contents: tuple[object, ...] = ()  # what earlier releases may have stored for the same entry
 
-    def with_card(self, path: Path | None) -> "Description":
-        if path is None:
-            return self
+    def with_card(self, path: Path | Card | None) -> "Description":
+        """From a file; or a stored card, which only says again what the method is given."""
+        if not isinstance(path, Path):
+            return replace(self, card=path) if path else self
         card = Card.parse(read_table(path, "TOML"), path)
         weights = {name: path.absolute().parent / name for name in card.weights}
         # What the method's own card says of its inputs holds, unless the file says otherwise.

@@ -19,7 +19,8 @@ from bokehbench.regions import stored_region
 
 _COLUMNS = ["id", "image", "disparity", "disparity_png", "blur", "focus", "gamma"]
 _COLUMNS += ["focus_x", "focus_y", "f_number", "blades", "rotation", "squeeze"]
-_WITH_MAP = """- `disparity`: float32 in 0..1, larger is nearer. `disparity_png` is the same map, times 65535, in 16 bits.
+_WITH_MAP = """\
+- `disparity`: float32 in 0..1, larger is nearer. `disparity_png` is the same map, times 65535, in 16 bits.
 - **The blur radius (not the diameter) in pixels is blur * |disparity - focus|.** Do not stretch the map."""
 _WITHOUT_MAP = """- This track gives no disparity, so those columns and `focus` are empty.
 - `blur` is the blur radius in pixels of the farthest point, if the nearest one is in focus."""

@@ -23,6 +23,7 @@ from bokehbench.harness.entries import Description, Entry, Picture, Prepared
 from bokehbench.harness.inputs import Inputs, Track
 from bokehbench.isolation import Runner, Surroundings, open_method
 from bokehbench.isolation.runner import Facts
+from bokehbench.method import Card
 
 SILENT_SECONDS = 60.0  # in one call, after which the method is named; and again after each doubling
 _OTHER_DEVICE = 1e-4  # by which a worker's device may move the probe
@@ -101,7 +102,7 @@ class MethodEntry:
             _RUNNERS.open[self.token] = open_method(self.source, self.weights, device, self.surroundings, self.timeout)
         return _RUNNERS.open[self.token]
 
-    def describe(self, dataset: Dataset, track: Track, device: torch.device, card: Path | None) -> Description:
+    def describe(self, dataset: Dataset, track: Track, device: torch.device, card: Path | Card | None) -> Description:
         is_live = not isinstance(self.source, str)
         state = fingerprint.state_hash(self.source) if is_live else None
         with _named_if_slow(getattr(self.source, "__name__", None) or str(self.source)[:200], "on loading and a trial"):

@@ -94,7 +94,8 @@ class Predictions:
             (height, width), found = inputs.image.shape[1:], decoded.samples.shape
             if found[:2] != (height, width):
                 raise BokehError(
-                    f"is {found[1]} x {found[0]}, not {width} x {height}; save it at the input's size, or give the export's --size."
+                    f"is {found[1]} x {found[0]}, not {width} x {height}; "
+                    "save it at the input's size, or give the export's --size."
                 )
             picture = images.from_array(decoded.samples)
             if len(picture) == 4 and picture[3].min() < 1:

@@ -28,6 +28,7 @@ from bokehbench.harness.oracle import Oracle, why_not
 from bokehbench.harness.plausibility import verdict
 from bokehbench.harness.runs import on_same_dataset, open_run
 from bokehbench.harness.scene_task import Failure, SceneTask, needs_map
+from bokehbench.harness.sources import remember
 from bokehbench.harness.user_metrics import choose_metrics
 from bokehbench.leaderboard.submission import reused_pictures
 from bokehbench.measures import Column
@@ -150,6 +151,8 @@ def _score(dataset: Dataset, entries: Sequence[Entry], out: Path, options: Optio
     pairs = tuple(
         (entry, open_run(out, dataset.manifest, scenes, track.name, one, columns)) for entry, one in described
     )
+    for entry, run in pairs:
+        remember(entry, run.record)
     task = SceneTask(dataset, pairs, execution.device, track, tuple(metrics), tuple(regions), options.all_pictures)
     lacking = [(scene, needs_map(*pair)) for scene in owned for pair in pairs if task.lacking(pair[1], scene)]
     todo, runs = sorted({scene for scene, _ in lacking}), [run for _, run in pairs]

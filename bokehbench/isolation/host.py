@@ -26,7 +26,7 @@ _START = (
     "import gc, sys; sys.path[:] = sys.argv[2:]; gc.disable(); from bokehbench.isolation.host import serve; "
     "gc.freeze(); gc.enable(); serve(int(sys.argv[1]))"  # only the method's own objects are worth collecting
 )
-_PARTING_SECONDS = 5
+_PARTING_SECONDS, _LOADING_SECONDS = 5, 60
 
 
 class _Pickler(pickle.Pickler):
@@ -80,10 +80,14 @@ class HostedRunner:
     def is_alive(self) -> bool:
         return not self.death
 
+    def _limit(self, verb: str) -> float | None:
+        """Loading and compiling may take far longer than a picture does."""
+        return self.timeout and (max(self.timeout, _LOADING_SECONDS) if verb in ("facts", "trial") else self.timeout)
+
     def _ask(self, verb: str, *arguments: Any) -> Any:
         if not self.death:
             try:
-                with self.process.deadline(self.timeout):
+                with self.process.deadline(self._limit(verb)):
                     self.busy = True
                     _send(self.process.line, (verb, arguments))
                     answer, self.busy = _receive(self.process.line), False

@@ -1,4 +1,4 @@
-"""DISTS (Ding et al. 2020), from its authors' package. Like their module, and unlike their script, it does not shrink."""
+"""DISTS (Ding et al. 2020), from its authors' package. Like their module, unlike their script, it never shrinks."""
 
 import os
 import warnings

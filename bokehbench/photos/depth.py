@@ -1,4 +1,4 @@
-"""Disparity for a photo that has none: from a depth model, by default DPT (Ranftl et al. 2021), or from a user's maps."""
+"""Disparity for a photo that has none: from a depth model, by default DPT (Ranftl et al. 2021), or a user's maps."""
 
 import inspect
 from collections.abc import Sequence

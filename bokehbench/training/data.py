@@ -33,6 +33,8 @@ class Scenes:
         manifest = dataset.manifest
         if manifest.split == "test":
             raise BokehError(f"{folder} is a test set; train and validate on scenes of the train split.")
+        if manifest.shaped:
+            raise BokehError(f"{folder} has shaped apertures, and our networks learn round ones; give another set.")
         dataset.verify()
         text = f"{len(dataset)} scenes of {manifest.name} ({manifest.split} split, id {manifest.dataset_id})"
         return cls(dataset.__getitem__, len(dataset), text)

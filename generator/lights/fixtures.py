@@ -85,7 +85,7 @@ def string(stage: Stage, rng: np.random.Generator, low: bool = False, in_front: 
     if low:
         depths, rows = (4.4, 6), [horizon, horizon + 0.1]
     if in_front:
-        depths, rows, count = (0.98, 1.05), [-0.02, 0.1], int(rng.integers(4, 8))
+        depths, rows, count = (1.01, 1.08), [-0.02, 0.1], int(rng.integers(4, 8))
     places, pieces = _wire(stage, depths, (rows[0], rows[1]), count, rng)
     places[:, 1] -= (1 + 5 * size) * stage.per_px(1) * places[:, 2]
     level = _level(size, rng) * (0.4 if in_front else 1)

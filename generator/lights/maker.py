@@ -24,7 +24,7 @@ class LightsMaker:
 
     @classmethod
     def of(cls, recipe: LightsRecipe, device: str, backend: str, premultiplied: bool) -> "LightsMaker":
-        return cls(recipe, SolidAssets((), load_meshes(recipe.meshes, recipe.split)))
+        return cls(recipe, SolidAssets((), load_meshes(recipe)))
 
     def __call__(self, index: int) -> Sample:
         recipe, draw = self.recipe, draw_scene(self.recipe, self.assets, index)

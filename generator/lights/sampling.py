@@ -113,7 +113,7 @@ def _lamp(bulb: Bulb, solid: SolidScene, camera: Camera, recipe: LightsRecipe) -
 
 def _mostly_seen(solid: SolidScene, lamps: Sequence[Lamp], rng: np.random.Generator) -> dict[int, Lamp]:
     """By their numbers. No method can know a lamp that the sharp view hides, so under a twentieth are such."""
-    numbers = [n for n in rng.permutation(len(lamps)).tolist() if lamps[n].disparity <= 1]
+    numbers = rng.permutation(len(lamps)).tolist()
     shown = dict(zip(numbers, shown_shares(LightsScene(solid, [lamps[n] for n in numbers]))))
     bright, decoys = ([n for n in numbers if lamps[n].is_over_white == kind] for kind in (True, False))
     seen = [n for n in bright if shown[n] >= LEAST_SHOWN][:_MOST_SEEN]

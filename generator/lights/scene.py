@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +55,7 @@ class Glare(NamedTuple):
 class LightsScene:
     solid: SolidScene
     lamps: Sequence[Lamp]
-    glare: Glare = Glare()
+    glare: Glare = field(default_factory=Glare)
     sky_rows: int = 0  # no surface is brighter than white from this row down, in the sharp view
 
     def with_discs(self, shining: bool) -> SolidScene:

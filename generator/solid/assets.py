@@ -7,12 +7,16 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from bokehbench.base import files
-from bokehbench.errors import BokehError
+from bokehbench.errors import BokehError, log
 from bokehbench.generator import packs
 from bokehbench.generator.assets import USERS_CREDIT, Asset, is_in_split, load_backgrounds, name_in, part_of
-from bokehbench.generator.recipes import SolidRecipe, Split
-from bokehbench.generator.solid.meshes import SUFFIXES, find_meshes, read_model
+from bokehbench.generator.meshes import READER_VERSION, READERS, find_meshes, read_mesh
+from bokehbench.generator.recipes import SolidRecipe
 from bokehbench.generator.solid.model import Model
+from bokehbench.generator.solid.pack_reader import read_pack_model
+
+SCENE_TRIANGLES = 1_500_000  # of a user's meshes in one scene: three at the limit, and within a worker's memory
+_SMALL_TRIANGLES, _MOST_WARNINGS = 25_000, 20
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,9 @@ class Mesh(Asset):
     member: str = ""  # if `path` is a zip
     rotation: str = ""
     metres: float = 0.0  # its longest side, if that is known
+    root: Path | None = None  # of a user's mesh: the folder that it was found in, its up axis and its size
+    up: str = "y"
+    triangles: int = 0
 
 
 @dataclass(frozen=True)
@@ -36,20 +43,26 @@ class SolidAssets:
     @property
     def fingerprint(self) -> str:
         meshes = [(mesh.sha256, mesh.rotation, mesh.metres) for mesh in self.meshes]
-        return files.digest([asset.sha256 for asset in self.backgrounds], meshes)
+        reader = [READER_VERSION] if any(mesh.root for mesh in self.meshes) else []
+        return files.digest([asset.sha256 for asset in self.backgrounds], meshes, *reader)
 
 
 def load_solid_assets(recipe: SolidRecipe) -> SolidAssets:
-    return SolidAssets(load_backgrounds(recipe.assets, recipe.split), load_meshes(recipe.meshes, recipe.split))
+    return SolidAssets(load_backgrounds(recipe.assets, recipe.split), load_meshes(recipe))
 
 
-def load_meshes(source: str, split: Split) -> tuple[Mesh, ...]:
+def load_meshes(recipe: SolidRecipe) -> tuple[Mesh, ...]:
+    source, split = recipe.meshes, recipe.split
     if source == "builtin":
         return ()
     whole = "test" if split == "test" else "train"
-    found = _pack(whole) if source == "meshes" else _user_folder(Path(source).absolute(), whole)
+    found = _pack(whole) if source == "meshes" else _user_folder(Path(source).absolute(), whole, recipe.up)
     if not (meshes := part_of(found, split)):
-        raise BokehError(f"{source}: none of its meshes ({', '.join(SUFFIXES)}) falls in the {split} split; add more.")
+        raise BokehError(f"{source}: none of its meshes ({', '.join(READERS)}) falls in the {split} split; add more.")
+    if max(mesh.triangles for mesh in meshes) * recipe.objects[1] > SCENE_TRIANGLES:
+        log.warning(
+            "a scene holds at most %s triangles of your meshes, so some get fewer objects", f"{SCENE_TRIANGLES:,}"
+        )
     return meshes
 
 
@@ -68,22 +81,41 @@ def _pack(split: str) -> list[Mesh]:
     ]
 
 
-def _user_folder(root: Path, split: str) -> list[Mesh]:
+def _user_folder(root: Path, split: str, up: str) -> list[Mesh]:
     """Every mesh is read now, so that all the faulty ones are named before any work."""
-    if not root.is_dir():
-        raise BokehError(f"--meshes {root}: no such folder; give builtin, meshes or a folder of OBJ or glTF files.")
-    meshes, faults = [], []
+    meshes, faults, warnings = [], [], list[str]()
     for path in find_meshes(root):
         try:
-            meshes.append(Mesh(name_in(root, path), path, read_model(path)[1], USERS_CREDIT))
+            model, sha256, own = read_mesh(path, root, up)
         except BokehError as error:
             faults.append(str(error))
+            continue
+        meshes.append(
+            Mesh(name_in(root, path), path, sha256, USERS_CREDIT, root=root, up=up, triangles=model.triangles)
+        )
+        warnings += [f"{path}: {warning}" for warning in own]
     if faults:
         raise BokehError("\n".join(faults))
+    for warning in warnings[:_MOST_WARNINGS]:
+        log.warning("%s", warning)
+    if len(warnings) > _MOST_WARNINGS:
+        log.warning("and %d more warnings; `bokehbench assets preview` shows them all", len(warnings) - _MOST_WARNINGS)
     return [mesh for mesh in meshes if is_in_split(mesh.sha256, split)]
 
 
-@lru_cache(maxsize=32)
 def load_model(mesh: Mesh) -> Model:
-    rotation = np.array(mesh.rotation.split(), float).reshape(3, 3) if mesh.rotation else None
-    return read_model(mesh.path, mesh.member, rotation)[0]
+    return (_cached_large if mesh.triangles > _SMALL_TRIANGLES else _cached_small)(mesh)
+
+
+def _read(mesh: Mesh) -> Model:
+    if not mesh.root:
+        return read_pack_model(
+            mesh.path, mesh.member, np.array(mesh.rotation.split() or np.eye(3), float).reshape(3, 3)
+        )
+    model, sha256, _ = read_mesh(mesh.path, mesh.root, mesh.up)
+    if sha256 != mesh.sha256:
+        raise BokehError(f"{mesh.path} was edited while this command ran; run it again.")
+    return model
+
+
+_cached_small, _cached_large = lru_cache(maxsize=32)(_read), lru_cache(maxsize=3)(_read)

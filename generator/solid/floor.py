@@ -99,7 +99,7 @@ def floor_surfaces(
     gamma: float,
     between: tuple[float, float] | None = None,
 ) -> Iterator[Surface]:
-    """It reaches `margin`, a share of the frame, past the frame's sides and bottom; or lies `between` two disparities."""
+    """It reaches `margin`, a share of the frame, past its sides and bottom; or lies `between` two disparities."""
     farthest, nearest = between or (0.98 * camera.backdrop, camera.floor_disparity(1 + margin))
     bands = math.ceil(math.log(nearest / farthest, _BAND_RATIO))
     for far, near in pairwise(np.geomspace(farthest, nearest, bands + 1)):

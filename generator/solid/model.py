@@ -1,5 +1,6 @@
 """A thing that can stand in a scene, whether read from a file or made by rule."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,6 +9,8 @@ import numpy as np
 from PIL import Image
 
 VOXELS = 96  # along a model's longest side
+GREY = np.full(3, 0.7)  # of a mesh that says nothing of its colour
+_CREASE = math.cos(math.radians(50))  # a corner's normal that leans further from its face's is of another face
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +22,7 @@ class Part:
     colour: np.ndarray  # display-encoded RGB in 0..1: [3], or [T, 3, 3]
     uv: np.ndarray | None = None
     texture: Image.Image | None = None  # RGBA
+    one_sided: np.ndarray | None = None  # [T]: which triangles show only from the front
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,10 @@ class Model:
         foot = np.array([(low[0] + high[0]) / 2, low[1], (low[2] + high[2]) / 2])
         return cls(tuple(replace(part, points=(part.points - foot) / (high - low).max()) for part in parts))
 
+    @property
+    def triangles(self) -> int:
+        return sum(len(part.points) for part in self.parts)
+
     @cached_property
     def voxels(self) -> np.ndarray:
         """The centres [N, 3] of the cells that its surface passes through, whatever the order of its triangles."""
@@ -47,6 +55,13 @@ class Model:
             for batch in np.array_split(chosen, 1 + len(chosen) * len(lattice) // 10**6):
                 taken[tuple((lattice @ batch + origin).astype(int).reshape(-1, 3).T)] = True
         return (np.argwhere(taken) + 0.5 - origin) / VOXELS
+
+
+def creased(smooth: np.ndarray, flat: np.ndarray) -> np.ndarray:
+    """Unit normals [T, 3, 3] for shading: the smooth ones, on their face's side, but for its own at a crease."""
+    smooth = smooth / np.linalg.norm(smooth, axis=2, keepdims=True).clip(min=1e-30)
+    agreement = (smooth * flat).sum(2, keepdims=True)
+    return np.where(np.abs(agreement) > _CREASE, smooth * np.sign(agreement), flat).astype(np.float32)
 
 
 def face_normals(points: np.ndarray) -> np.ndarray:

@@ -14,16 +14,17 @@ from bokehbench.errors import BokehError
 from bokehbench.formats.shards import Meta
 from bokehbench.generator.assets import background
 from bokehbench.generator.recipes import SolidRecipe
-from bokehbench.generator.solid.assets import SolidAssets, load_model
+from bokehbench.generator.solid.assets import SCENE_TRIANGLES, SolidAssets, load_model
 from bokehbench.generator.solid.floor import Shadow, draw_pattern, floor_surfaces
-from bokehbench.generator.solid.layout import Camera, Thing, try_layout
-from bokehbench.generator.solid.meshes import shrunk
+from bokehbench.generator.solid.layout import FOCUSED_OBJECTS, Camera, Thing, try_layout
 from bokehbench.generator.solid.model import Model, Part, face_normals
 from bokehbench.generator.solid.scene import SolidScene, Surface, linear_texture, rectangle
 from bokehbench.generator.solid.shapes import random_shape
+from bokehbench.generator.solid.textures import shrunk
 
 SOLID_VERSION = 1
 _CASTS, _LAYOUTS = 20, 30  # tries: of a set of models, and of places for each set
+_SHRINKS = (1.0,) * _CASTS + tuple(0.85 ** (1 + n // 3) for n in range(24))  # of the things, for each cast
 _AMBIENT = 0.4
 _USUAL_METRES = 1.3
 
@@ -64,13 +65,14 @@ def random_sun(rng: np.random.Generator) -> np.ndarray:
 def arrange(
     recipe: SolidRecipe, assets: SolidAssets, camera: Camera, rng: np.random.Generator
 ) -> tuple[list[Thing], list[str], list[float]]:
-    for _ in range(_CASTS):
+    """Compact things, such as boxes, hide too much at the recipe's size, so they shrink until a layout holds."""
+    for shrink in _SHRINKS:
         cast = _cast(recipe, assets, rng)
         for _ in range(_LAYOUTS):
             cast.sort(key=lambda entry: entry[2] * rng.lognormal(0, 0.6))  # large things mostly stand behind
             models, names, metres = zip(*cast)
             bias = ((np.array(metres) / _USUAL_METRES) ** 0.2).clip(0.8, 1.3)
-            if found := try_layout(camera, models, bias * rng.uniform(*recipe.span, len(cast)), rng):
+            if found := try_layout(camera, models, shrink * bias * rng.uniform(*recipe.span, len(cast)), rng):
                 return found[0], list(names), found[1]
     raise BokehError(
         f"recipe {recipe.name}: no layout shows every object and leaves the view open; "
@@ -80,12 +82,14 @@ def arrange(
 
 def _cast(recipe: SolidRecipe, assets: SolidAssets, rng: np.random.Generator) -> list[tuple[Model, str, float]]:
     """Models, their names and their real sizes. No mesh comes twice while there are others."""
-    order, cast = rng.permutation(len(assets.meshes)), []
+    order, cast, triangles = rng.permutation(len(assets.meshes)), list[tuple[Model, str, float]](), 0
     for number in range(rng.integers(recipe.objects[0], recipe.objects[1] + 1)):
         if rng.random() < recipe.procedural or not assets.meshes:
             cast.append((*random_shape(rng), _USUAL_METRES))
         else:
             mesh = assets.meshes[order[number % len(order)]]
+            if (triangles := triangles + mesh.triangles) > SCENE_TRIANGLES and len(cast) >= FOCUSED_OBJECTS:
+                break
             cast.append((load_model(mesh), mesh.name, mesh.metres or _USUAL_METRES))
     return cast
 
@@ -101,7 +105,9 @@ def lit(thing: Thing, camera: Camera, sun: np.ndarray, size: int, gamma: float) 
         shade = (_AMBIENT + (1 - _AMBIENT) * sunlit[..., None]) ** (gamma / 2.2)
         texture = _filtered(part, px_per_unit)
         linear = None if texture is None else linear_texture(np.asarray(texture), gamma)
-        yield Surface(camera.to_camera(world), shade * part.colour**gamma, part.uv, linear)
+        shown = slice(None) if part.one_sided is None else ~(part.one_sided & (side[:, 0] < 0))
+        uv = None if part.uv is None else part.uv[shown]
+        yield Surface(camera.to_camera(world[shown]), (shade * part.colour**gamma)[shown], uv, linear)
 
 
 def _filtered(part: Part, px_per_unit: float) -> Image.Image | None:

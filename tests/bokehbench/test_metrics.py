@@ -6,6 +6,8 @@ from scipy import ndimage
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from bokehbench import BokehError, Lens, images, metrics
+from bokehbench.metrics.lpips import perceptual_network
+from bokehbench.metrics.ssim import direct_ssim_map
 from bokehbench.optics.band import boundary_band, layer_edges
 from helpers import SHARED, TWIN, needs_shared, texture
 
@@ -26,11 +28,11 @@ def test_psnr_and_ssim_match_scikit_image_and_the_band_averages_the_error_map():
         "lpips": None,
     }
     assert metrics.score(PREDICTION, TRUTH, BAND, lpips=False) == pytest.approx(expected, abs=TWIN)
-    assert metrics.direct_ssim_map(PREDICTION, TRUTH).numpy() == pytest.approx(ssim_map[5:-5, 5:-5].mean(2), abs=TWIN)
+    assert direct_ssim_map(PREDICTION, TRUTH).numpy() == pytest.approx(ssim_map[5:-5, 5:-5].mean(2), abs=TWIN)
 
 
 def test_lpips_matches_the_packages_own_call():
-    network = metrics.perceptual_network(torch.device("cpu"))
+    network = perceptual_network(torch.device("cpu"))
     expected = float(network(PREDICTION[None], TRUTH[None], normalize=True))
     assert expected > 0.001
     assert metrics.score(PREDICTION, TRUTH, BAND)["lpips"] == pytest.approx(expected, rel=TWIN)

@@ -9,6 +9,7 @@ import zipfile
 from pathlib import Path
 
 import pandas as pd
+import pytest
 
 from bokehbench.catalogue import EVERY_ROW
 from bokehbench.generator.recipes import RECIPES
@@ -17,6 +18,7 @@ from helpers import ROOT, run
 FOLDERS = {"bokehbench": "", "results": "published"} | {n: n for n in ("generator", "baselines", "mpib", "leaderboard")}
 
 
+@pytest.mark.slow
 def test_wheel_holds_every_source_and_data_file(tmp_path):
     source, skipped = tmp_path / "source", shutil.ignore_patterns("__pycache__", "pictures", ".*")
     for folder in FOLDERS:
@@ -49,18 +51,19 @@ def test_help_does_not_import_torch():
 
 
 def test_demo_ranks_every_method_with_no_download(tmp_path, monkeypatch):
-    for name in ("mini", "mini-solid"):
+    for name in ("mini", "mini-solid", "mini-lights"):
         monkeypatch.setitem(RECIPES, name, RECIPES[name].changed(size=48, scenes=1))
     monkeypatch.delenv("BOKEHBENCH_LPIPS_BACKBONE")
     monkeypatch.setenv("TORCH_HOME", str(tmp_path))
     output = run("demo", "--device", "cpu", "--out", tmp_path)
     table = pd.read_csv(tmp_path / "site/leaderboard.csv")
     assert set(table.method) == set(EVERY_ROW)
-    assert table.groupby("dataset")["rank"].count().to_dict() == {"mini": 11, "mini-solid": 11}
+    assert table.groupby("dataset")["rank"].count().to_dict() == {"mini": 11, "mini-lights": 11, "mini-solid": 11}
     assert output.count("LPIPS is skipped") == 1
     assert output.endswith(f"{tmp_path / 'site/index.html'}\n")
 
 
+@pytest.mark.slow
 def test_commands_of_the_guide_run(tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}

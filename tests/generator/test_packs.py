@@ -1,9 +1,13 @@
 """Fetching packs, from a mirror at 127.0.0.1 and a stand-in for apt."""
 
+import errno
 import hashlib
+import http.client
 import http.server
 import io
+import itertools
 import os
+import ssl
 import subprocess
 import sys
 import tarfile
@@ -204,3 +208,25 @@ def test_saving_replaces_no_other_file(saved, tmp_path):
 
 def test_missing_pack_names_the_command_that_fetches_it(tmp_path):
     assert "assets fetch photos" in refused("generate", "test-constant", "--out", tmp_path / "out")
+
+
+@pytest.mark.parametrize("path", ["/records/7/files/photos.zip/content", "/s/abc?download=1"])
+def test_saved_packs_url_is_requested_as_given(pack, saved, mirror, path):
+    mirror.files = {path: saved.read_bytes()}
+    run("assets", "fetch", "photos", "--from", mirror.url + path)
+    assert is_fetched(pack)
+
+
+@pytest.mark.parametrize("error", [ssl.SSLError(1, "bad record mac"), OSError(errno.EHOSTUNREACH, "no route")])
+def test_download_goes_on_after_any_error_of_the_connection(mirror, tmp_path, monkeypatch, error):
+    read1, calls = http.client.HTTPResponse.read1, itertools.count()
+
+    def failing(response, size):
+        if next(calls) == 1:
+            raise error
+        return read1(response, size)
+
+    monkeypatch.setattr(http.client.HTTPResponse, "read1", failing)
+    download.download(mirror.url + POOL, tmp_path / "file")
+    assert (tmp_path / "file").read_bytes() == mirror.files[POOL]
+    assert mirror.starts[-1] > 0

@@ -6,18 +6,21 @@ import pytest
 from scipy import stats
 
 from bokehbench import Card
-from bokehbench.formats.results import RECORD, Row, Run, RunRecord, SceneRows
-from bokehbench.leaderboard import boards, statistics, submission
-from bokehbench.leaderboard.official import FULL_SCENES
+from bokehbench import tables as leaderboard_tables
+from bokehbench.formats.results import RECORD, Run
+from bokehbench.formats.rows import Row, RunRecord, SceneRows
+from bokehbench.leaderboard import official, statistics
+from bokehbench.leaderboard.suites import USUAL_SUITE
 from helpers import refused, run
 
-SETS = dict(zip(("test-constant", "test-varying", "test-solid"), FULL_SCENES))
+SETS = {part.set.name: part.set.dataset_id for part in USUAL_SUITE.parts}
+FULL = [part.length for part in USUAL_SUITE.parts]
 CARD = Card(description="d", code="c", training_data="t")
 
 
 def store(root, method, means, scenes=(20, 20, 20), origin="code", noise=0.1, card=CARD):
     """One lens a scene, scoring `means` on the three sets."""
-    rng, name = np.random.default_rng(list(method.encode())), method.encode().hex().ljust(16, "0")
+    rng, name = np.random.default_rng(list(method.encode())), method.encode().hex().ljust(16, "0")[:16]
     for (dataset, dataset_id), mean, count in zip(SETS.items(), means, scenes):
         known = {"dataset": dataset, "dataset_id": dataset_id, "scenes": count, "lenses": 1, "track": "clean"}
         about = {"method": method, "origin": origin, "card": card, "weights": {}, "fingerprint": name, "probe": ()}
@@ -31,15 +34,18 @@ def store(root, method, means, scenes=(20, 20, 20), origin="code", noise=0.1, ca
 
 
 def tables(root, out, *names):
+    """Without an `out`, no site is built."""
+    if not out:
+        return [leaderboard_tables(root)[name] for name in names]
     run("leaderboard", root, "--out", out)
     return [pd.read_csv(out / f"{name}.csv") for name in names]
 
 
 @pytest.fixture
 def shipped(tmp_path, monkeypatch):
-    for module in (boards, submission):
-        monkeypatch.setattr(module, "published_folder", lambda: tmp_path / "shipped")
+    monkeypatch.setattr(official, "published_folder", lambda: tmp_path / "shipped")
     (tmp_path / "shipped").mkdir()
+    (tmp_path / "shipped/times.csv").write_text("dataset_id,method,version\n")
     return tmp_path / "shipped"
 
 
@@ -48,8 +54,8 @@ def test_holm_gives_the_textbook_values_and_turns_a_lucky_pair_into_a_tie():
     best = pd.Series(np.arange(20.0))
     second = best - 0.5 + np.tile([1, -1], 10)
     assert 0.025 < statistics.paired_p(best - second) < 0.05
-    assert statistics.ranks([best, second]) == [1, 2]
-    assert statistics.ranks([best, second, second - 0.01 + np.tile([-3, -3, 3, 3], 5)]) == [1, 1, 1]
+    assert statistics.rank_ranges([best, second]) == [(1, 1), (2, 2)]
+    assert statistics.rank_ranges([best, second, second - 0.01 + np.tile([-3, -3, 3, 3], 5)]) == [(1, 3)] * 3
 
 
 def test_paired_test_and_interval_match_scipys():
@@ -79,9 +85,9 @@ def test_overall_rank_weighs_sets_equally_and_is_unsure_of_a_close_pair(shipped,
 
 @pytest.mark.parametrize("scenes", [2, 20])
 def test_longer_shipped_rows_never_make_a_users_incomplete(shipped, tmp_path, scenes):
-    store(shipped, "full", (30, 30, 30), FULL_SCENES.values())
+    store(shipped, "full", (30, 30, 30), FULL)
     store(tmp_path / "r", "mine", (31, 31, 31), [scenes] * 3)
-    table, overall = tables(tmp_path / "r", tmp_path / "site", "leaderboard", "overall")
+    table, overall = tables(tmp_path / "r", None, "leaderboard", "overall")
     assert (set(table.status), set(table.samples), len(table)) == ({"ranked"}, {scenes}, 6)
     assert overall.method.tolist() == ["mine", "full"]
 
@@ -91,17 +97,18 @@ def test_ties_on_few_scenes_come_with_a_caution(shipped, tmp_path, scenes, noted
     for method in "ab":
         store(tmp_path / "r", method, [30], [scenes], noise=1)
     (table,) = tables(tmp_path / "r", tmp_path / "site", "leaderboard")
-    assert table.tied.all()
+    assert table[["rank", "rank_low", "rank_high"]].to_numpy().tolist() == [[1, 1, 2], [2, 1, 2]]
+    assert "| 2 (1 to 2) |" in (tmp_path / "site/leaderboard.md").read_text()
     for name in ("leaderboard.md", "index.html"):
         assert ("On so few scenes" in (tmp_path / "site" / name).read_text()) == noted
 
 
 def test_lite_and_full_rows_are_validated_and_kept_apart(shipped, tmp_path):
     store(shipped, "identity", (20, 20, 20), origin="reference")
-    store(tmp_path / "r", "full", (30, 30, 30), FULL_SCENES.values())
+    store(tmp_path / "r", "full", (30, 30, 30), FULL)
     store(tmp_path / "r", "lite", (31, 31, 31))
     assert "Fit to submit: full, lite" in run("validate", tmp_path / "r")
-    table, overall = tables(tmp_path / "r", tmp_path / "site", "leaderboard", "overall")
+    table, overall = tables(tmp_path / "r", None, "leaderboard", "overall")
     assert "incomplete" not in set(table.status)
     assert table[table.dataset == "test-solid"].method.tolist() == ["full"]
     assert table[table.dataset == "test-solid (lite)"].method.tolist() == ["lite", "full", "identity"]
@@ -115,24 +122,24 @@ def test_lite_and_full_rows_are_validated_and_kept_apart(shipped, tmp_path):
 def test_one_longer_set_leaves_the_lite_ranking_whole(shipped, tmp_path):
     store(tmp_path / "r", "longer", (30, 30, 30), (20, 20, 50))
     store(tmp_path / "r", "lite", (31, 31, 31))
-    (overall,) = tables(tmp_path / "r", tmp_path / "site", "overall")
+    (overall,) = tables(tmp_path / "r", None, "overall")
     assert overall[["method", "rank"]].to_numpy().tolist() == [["lite", 1], ["longer", 2]]
     assert set(overall.boards) == {"test-constant\ntest-varying\ntest-solid (lite)"}
 
 
 def test_tables_say_which_of_our_networks_are_retrained_and_which_saw_solid_scenes(tmp_path, shipped):
     for method, origin, paper, data in (
-        ("old", "built-in", "p", "layered scenes"),
-        ("new", "built-in", "p", "layered and solid scenes"),
-        ("own", "built-in", "", "layered and solid scenes"),
+        ("mpib", "built-in", "p", "layered scenes"),
+        ("bokehme", "built-in", "p", "layered and solid scenes"),
+        ("parallax", "built-in", "", "layered and solid scenes"),
         ("users", "code", "p", "solid scenes"),
     ):
         store(tmp_path / "r", method, (30, 30, 30), (2, 2, 2), origin, card=Card(paper=paper, training_data=data))
     run("leaderboard", tmp_path / "r", "--out", tmp_path / "site")
     text, tex, page = ((tmp_path / "site" / n).read_text() for n in ("leaderboard.md", "leaderboard.tex", "index.html"))
     names = {line.split("|")[2].strip() for line in text.splitlines() if "0.9000" in line}
-    assert names == {"old †", "new †‡", "own ‡", "users"}
-    assert r"new$^\dagger$$^\ddagger$ &" in tex
+    assert names == {"mpib †", "bokehme †‡", "parallax ‡", "users"}
+    assert r"bokehme$^\dagger$$^\ddagger$ &" in tex
     assert all("Saw solid scenes" in found for found in (text, tex, page))
 
 
@@ -149,3 +156,20 @@ def test_tables_name_the_rows_of_an_older_version_of_a_built_in_method(tmp_path,
         assert "present version: mpib,a=1 (version 2) on test-constant" in page, name
         assert "rvr (version" not in page
         assert "gather (version" not in page
+
+
+def test_sets_are_resampled_together_only_if_they_share_scenes(shipped, tmp_path):
+    store(tmp_path / "r", "a", (30, 30, 30), noise=0)  # every set has the same scores, 0.5 dB to either side
+    (overall,) = tables(tmp_path / "r", None, "overall")
+    one_set = 0.5 / np.sqrt(20)
+    deviation = np.sqrt((2 * one_set) ** 2 + one_set**2) / 3
+    assert overall.psnr_ob_high[0] - overall.psnr_ob_low[0] == pytest.approx(2 * 1.96 * deviation, rel=0.06)
+
+
+def test_two_methods_of_one_name_on_different_sets_are_never_one_row(shipped, tmp_path, caplog):
+    store(tmp_path / "r", "f", (30, 30, 30))
+    (path,) = (tmp_path / "r").glob("test-solid*/*/record.json")
+    RunRecord.load(path).model_copy(update={"fingerprint": "c" * 16}).save(path)
+    (overall,) = tables(tmp_path / "r", None, "overall")
+    assert (overall.method.nunique(), overall["rank"].count()) == (2, 0)
+    assert "each gets a tag" in caplog.text

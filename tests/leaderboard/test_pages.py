@@ -10,7 +10,7 @@ from PIL import Image
 
 from bokehbench import Dataset, evaluate, images
 from bokehbench.leaderboard.study import Key, Votes, tally
-from helpers import EXAMPLE, refused, run
+from helpers import refused, run, two_layers
 
 NAME = "</script><img src=x onerror=alert(1)>"
 PLAN = """method = "sterefo"
@@ -27,12 +27,12 @@ background = [1, 1]
 @pytest.fixture(scope="module")
 def site(data, results, tmp_path_factory):
     folder = tmp_path_factory.mktemp("site")
-    evaluate(data, EXAMPLE, name=NAME, out=folder / "r")
+    evaluate(data, two_layers, name=NAME, out=folder / "r")
     run("leaderboard", results, folder / "r", "--out", folder)
     return (folder / "index.html").as_uri()
 
 
-@pytest.mark.parametrize("width", [1280, 375])
+@pytest.mark.parametrize("width", [1400, 360])
 def test_site_fits_sorts_and_compares(page, site, width):
     def shot():
         page.wait_for_function("[...document.querySelectorAll('#stage img')].every(image => image.complete)")
@@ -64,11 +64,50 @@ def test_site_fits_sorts_and_compares(page, site, width):
     )
 
 
+@pytest.mark.parametrize("width", [1400, 360])
+def test_viewer_follows_the_pointer_the_keyboard_and_the_back_button(page, site, width):
+    def divider():
+        box, frame = (page.locator(name).bounding_box() for name in ("#divider", "#frame"))
+        return (box["x"] + box["width"] / 2 - frame["x"]) / frame["width"]
+
+    page.set_viewport_size({"width": width, "height": 900})
+    page.goto(site)
+    page.locator("#divider").hover()
+    frame = page.locator("#frame").bounding_box()
+    page.mouse.down()
+    page.mouse.move(frame["x"] + 0.2 * frame["width"], frame["y"] + 50)
+    page.mouse.up()
+    assert divider() == pytest.approx(0.2, abs=0.02)
+    page.focus("#zoom")
+    page.keyboard.press("End")
+    page.keyboard.press("Tab")
+    for _ in range(10):
+        page.keyboard.press("ArrowRight")
+    assert divider() == pytest.approx(0.3, abs=0.03)
+    assert page.evaluate("stage.offsetWidth / document.getElementById('frame').clientWidth") == pytest.approx(
+        8, abs=0.2
+    )
+    page.focus("#view")
+    page.keyboard.press("ArrowDown")
+    page.select_option("#method", "identity")
+    page.goto(site.replace("index.html", "leaderboard.json"))
+    page.go_back()
+    named = (
+        page.evaluate("choices()[part('method').selectedIndex].file"),
+        page.evaluate("views[part('view').selectedIndex].truth"),
+    )
+    assert (page.get_attribute("#prediction", "src"), page.get_attribute("#truth", "src")) == named
+    page.get_by_role("button", name="PSNR-ob").press("Enter")
+    assert page.locator(".board tbody th").first.text_content() == "oracle"
+
+
 def test_site_from_rows_alone_has_tables_and_plots(page, results, tmp_path):
     shutil.copytree(results, tmp_path / "r", ignore=shutil.ignore_patterns("pictures"))
     run("leaderboard", tmp_path / "r", "--out", tmp_path)
     page.goto((tmp_path / "index.html").as_uri())
     assert page.locator(".board tbody tr").count() == 5
+    page.get_by_text("Plots and breakdowns").click()
+    assert page.get_by_role("columnheader", name="background").is_visible()
     assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True, True]
 
 

@@ -1,11 +1,14 @@
 import pandas as pd
 
-from bokehbench.leaderboard.plots import against_time
+from bokehbench.leaderboard.plots import against_time, styles_for
+from bokehbench.measures import USUAL_COLUMNS
 
 
 def drawn(hardware):
     shared = {"lens_seconds": 1.0, "prepare_seconds": 0.0, "scenes": 1, "images": 1, "psnr_ob": 30.0}
-    return against_time(pd.DataFrame({"method": list("abc"), "hardware": hardware} | shared), list("abc"))
+    return against_time(
+        pd.DataFrame({"method": list("abc"), "hardware": hardware} | shared), USUAL_COLUMNS[1], styles_for("abc")
+    )
 
 
 def test_times_from_different_hardware_are_told_apart():

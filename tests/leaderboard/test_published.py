@@ -1,21 +1,23 @@
 """The committed rows, and the figures that the docs take from them."""
 
 import re
+from functools import cache
 
 import pandas as pd
 import pytest
 
 from bokehbench.base import files
 from bokehbench.base.devices import CPU
-from bokehbench.catalogue import RUNNABLE, shipped_weights, version_of
-from bokehbench.formats.results import CLEAN, METRICS, find_runs
+from bokehbench.catalogue import BUILTINS, RUNNABLE, builtin_of, shipped_weights, version_of
+from bokehbench.formats.results import METRICS, find_runs
 from bokehbench.generator.recipes import RECIPES
 from bokehbench.harness import fingerprint
 from bokehbench.isolation import Surroundings, open_method
-from bokehbench.leaderboard.official import FULL_SCENES, LITE_SCENES, published_times
+from bokehbench.leaderboard.official import published_times
+from bokehbench.leaderboard.suites import SUITES, USUAL_SUITE
+from bokehbench.leaderboard.views import shipped_views
+from bokehbench.tracks import CLEAN
 from helpers import ROOT, run
-
-SCORED = {"test-constant": 100, "test-varying": 100, "test-solid": 50}
 
 
 @pytest.fixture(scope="module")
@@ -25,13 +27,20 @@ def site(tmp_path_factory):
     return folder
 
 
+@cache
+def records():
+    return [found.record for found in find_runs(ROOT / "results")]
+
+
 def test_published_tables_are_the_ones_that_the_rows_give(site):
     readme, page = ((ROOT / name).read_text() for name in ("README.md", "docs/results.md"))
-    longest, _ = (site / "overall.md").read_text().split("\n\n")
-    assert longest in readme, "copy the first table of overall.md into README.md"
-    boards = re.findall(r"### test-\w+(?: \(estimated.*\))?: .*\n\n(?:\|.*\n)+", (site / "leaderboard.md").read_text())
-    assert len(boards) >= 4
-    for table in (*boards, (site / "agreement.md").read_text()):
+    assert (site / "suites.md").read_text().partition("\n\n")[0] in readme, "copy the table of suites.md into README.md"
+    boards = re.findall(
+        r"### test-\w+(?: \((?:estimated|photo-only|erode).*\))?: .*\n\n(?:\|.*\n)+",
+        (site / "leaderboard.md").read_text(),
+    )
+    assert len(boards) == 9
+    for table in (*boards, (site / "overall.md").read_text().partition("\n\n")[0]):
         assert table in page, "copy this table into docs/results.md"
 
 
@@ -45,56 +54,85 @@ def test_published_leads_over_scatter_are_the_ones_that_the_rows_give(site):
             assert cell == f"{lead.psnr:+.1f} / {lead.psnr_ob:+.1f}", method
 
 
-def test_every_board_is_whole(site):
+def test_every_suite_has_whole_rows_of_every_method_that_applies(site):
     table = pd.read_csv(site / "leaderboard.csv")
-    assert "incomplete" not in set(table.status)
-    lite = [*(f"{name} (lite)" for name in SCORED), "test-solid (estimated:Intel/dpt-large)"]
-    for name, scenes in (SCORED | dict.fromkeys(lite, LITE_SCENES)).items():
-        board, recipe = table[table.dataset == name], RECIPES[name.split()[0]]
-        assert set(board.method) >= (set(RUNNABLE) if "solid" in name else {*RUNNABLE, "oracle"})
-        assert set(board.samples) == {scenes * recipe.lenses}
-        assert board[list(METRICS)].notna().all(axis=None)
-        assert {FULL_SCENES[found] for found in board.dataset_id} == {recipe.scenes}
+    assert set(table.status) == {"ranked", "reference"}
+    assert table.notes.isna().all()
+    for suite, part in ((one, part) for one in SUITES for part in one.parts):
+        recipe = RECIPES[part.set.name]
+        board = table[(table.dataset_id == part.set.dataset_id) & (table.track == part.track) & ~table.beside_longer]
+        assert set(board.method) >= {n for n in RUNNABLE if builtin_of(n).card.apertures or not recipe.random_apertures}
+        assert set(board.samples) == {part.length * recipe.lenses}
+        assert board[[*METRICS, suite.rank_by, *suite.beside]].notna().all(axis=None)
+        assert (set(board.ranked_by), part.set.scenes) == ({suite.rank_by}, recipe.scenes)
 
 
-def test_no_board_holds_an_older_version_of_a_shipped_method():
-    records = [found.record for found in find_runs(ROOT / "results") if found.record.origin == "built-in"]
-    assert {record.track for record in records} > {CLEAN, "blur:2"}
-    for record in records:
+def test_each_rank_range_agrees_with_the_paired_tests(site):
+    table, pairs = (pd.read_csv(site / f"{name}.csv") for name in ("leaderboard", "pairs"))
+    for name, board in table[table.status == "ranked"].groupby("dataset"):
+        decided = pairs[(pairs.dataset == name) & (pairs.metric == board.ranked_by.iloc[0]) & (pairs.p_holm < 0.05)]
+        assert (decided.difference > 0).all()
+        assert board["rank"].tolist() == list(range(1, len(board) + 1))
+        for row in board.itertuples():
+            beaten_by, beats = (decided.other == row.method).sum(), (decided.method == row.method).sum()
+            assert (row.rank_low, row.rank_high) == (1 + beaten_by, len(board) - beats)
+
+
+def test_no_board_or_picture_is_of_an_older_version_of_a_shipped_method():
+    ours = [record for record in records() if record.origin == "built-in"]
+    assert {record.track for record in ours} > {CLEAN, "blur:2", "erode:1"}
+    for record in ours:
         assert record.card.version == version_of(record.method), (record.method, record.track)
+    pictured = {(one.name, one.version) for view in shipped_views() for one in view.methods}
+    assert pictured == {(name, version_of(name)) for name in BUILTINS if name != "identity"}, "run docs/gallery.py"
 
 
 def test_plots_take_every_published_time_from_one_machine(site):
-    times = published_times()
-    timed = set(RUNNABLE) - {"identity"}
-    assert set(times.index) == {(found, name, version_of(name)) for found in FULL_SCENES for name in timed}
+    times, timed = published_times(), set(RUNNABLE) - {"identity"}
+    assert set(times.index) == {(part.set.dataset_id, n, version_of(n)) for part in USUAL_SUITE.parts for n in timed}
     assert times.hardware.nunique() == 1
     plots = [path.read_text() for path in site.glob("plots/*.svg")]
-    assert len(plots) == 12
+    assert len(plots) == 2 * sum(len(suite.parts) for suite in SUITES)
     assert not any("same hardware" in plot for plot in plots)
 
 
-@pytest.mark.parametrize("width", [1400, 375])
-def test_three_sets_fit_the_page(page, site, width):
-    page.set_viewport_size({"width": width, "height": 900})
+def test_page_links_every_table_and_every_link_leads_somewhere(site):
+    page = (site / "index.html").read_text()
+    links = set(re.findall(r'(?:href|src)="(?!https:|data:)([^"]+)"', page))
+    assert links >= {path.name for path in site.glob("[!.]*.*")} - {"index.html"}
+    assert [
+        link for link in links if not (f'id="{link[1:]}"' in page if link[0] == "#" else (site / link).exists())
+    ] == []
+
+
+@pytest.mark.parametrize(("width", "height"), [(1400, 900), (360, 1250)])
+def test_first_screen_has_a_picture_the_table_and_its_key(page, site, width, height):
+    page.set_viewport_size({"width": width, "height": height})
     page.goto((site / "index.html").as_uri())
+    front = page.locator(".front")
+    assert front.bounding_box()["y"] + front.bounding_box()["height"] < height
+    for words in ("in dB", "higher is better", "no true depth", "† Re-implemented", "parallax is our own"):
+        assert words in front.inner_text()
+    assert page.evaluate("summary.parentElement.scrollWidth <= summary.parentElement.clientWidth")
+    page.locator("#gallery button").nth(3).press("Enter")
+    assert page.locator("#strip button").count() == len(BUILTINS)
+    assert page.input_value("#view") == shipped_views()[3].title
+    page.evaluate("document.querySelectorAll('details').forEach(box => { box.open = true; })")
     assert page.evaluate("document.documentElement.scrollWidth") <= width
-    boxes = page.locator(".scroll:has(.overall), .columns .scroll")
-    assert boxes.count() >= 12
-    assert (
-        boxes.evaluate_all("boxes => boxes.filter(box => box.scrollWidth > box.clientWidth).map(box => box.innerText)")
-        == []
-    )
+    interval = page.locator(".board td small").first
+    assert interval.is_visible()
+    assert interval.evaluate(
+        "one => [one, one.parentElement].map(part => parseFloat(getComputedStyle(part).fontSize))"
+    ) >= [12, 14]
 
 
 @pytest.mark.parametrize("name", RUNNABLE)
 def test_shipped_method_is_the_one_that_was_scored(name):
     """If this fails, the method or its weights changed: raise its version and score it again."""
-    records = [found.record for found in find_runs(ROOT / "results")]
-    records = [record for record in records if (record.method, record.track) == (name, CLEAN)]
-    assert len(records) == 3
+    own = [record for record in records() if record.method == name]
+    assert len(own) >= 7
     probe = fingerprint.probe(open_method(name, (), CPU, Surroundings()), *fingerprint.tiny_scene()).values
-    for record in records:
+    for record in own:
         assert record.card.version == version_of(name)
         assert record.weights == {network: files.sha256(shipped_weights(network)) for network in record.weights}
         assert record.probe == pytest.approx(probe, abs=1e-4)

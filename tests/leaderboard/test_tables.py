@@ -9,8 +9,8 @@ import pytest
 
 from bokehbench import evaluate
 from bokehbench.formats.results import METRICS, find_runs
-from bokehbench.leaderboard import boards, statistics, submission
-from helpers import EXAMPLE, ROOT, refused, run
+from bokehbench.leaderboard import official, statistics
+from helpers import EXAMPLE, ROOT, board, refused, run, two_layers
 
 NASTY = "=<script>alert(1)</script> a|b 5% x_y ../$z$"
 
@@ -22,11 +22,11 @@ def publish(out, *arguments):
 
 def test_table_averages_within_scenes_then_over_them(results, tmp_path):
     own = shutil.copytree(results, tmp_path / "r")
-    (path,) = own.glob("*/rvr-*/000000.json")
-    scene = json.loads(path.read_text())
-    for row in scene["rows"][1:]:
-        row["psnr_ob"] = None
-    path.write_text(json.dumps(scene))
+    for path in own.glob("*/*/000000.json"):  # as if most of this scene's bands were empty
+        scene = json.loads(path.read_text())
+        for row in scene["rows"][1:]:
+            row["psnr_ob"] = row["ssim_ob"] = None
+        path.write_text(json.dumps(scene))
     rows = next(found for found in find_runs(own) if found.record.method == "rvr").table()
     table = publish(tmp_path / "site", own).set_index("method")
     expected = np.mean([rows.psnr_ob[0], *(rows.psnr_ob[16 * n : 16 * n + 16].mean() for n in (1, 2, 3))])
@@ -55,36 +55,36 @@ def test_pairing_finds_a_small_steady_lead_and_calls_a_noisy_one_a_tie():
     rng = np.random.default_rng(0)
     scenes = pd.Series(rng.normal(30, 3, 20))
     noisy, steady = scenes - 0.1 + np.tile([1, -1], 10), scenes - 0.2 + rng.normal(0, 0.02, 20)
-    assert statistics.ranks([scenes, scenes, noisy, steady]) == [1, 1, 1, 4]
+    assert statistics.rank_ranges([scenes, scenes, noisy, steady]) == [(1, 3), (1, 3), (1, 4), (3, 4)]
 
 
 def test_datasets_of_one_name_never_mix(results, tmp_path):
     run("generate", "mini", "--size", 32, "--scenes", 1, "--out", tmp_path / "data")
     evaluate(tmp_path / "data", "rvr", out=tmp_path / "r")
-    table = publish(tmp_path / "site", results, tmp_path / "r")
+    table = board(results, tmp_path / "r")
     assert sorted(table.groupby("dataset").size()) == [1, 5]
     assert table.dataset.str.startswith("mini (id ").all()
 
 
 def test_method_on_fewer_scenes_is_incomplete_until_the_board_is_cut(data, results, tmp_path):
     evaluate(data, "gather", out=tmp_path / "r", scenes=2)
-    assert publish(tmp_path / "site", results, tmp_path / "r").set_index("method").status["gather"] == "incomplete"
-    cut = publish(tmp_path / "site", results, tmp_path / "r", "--scenes", 2)
+    assert board(results, tmp_path / "r").status["gather"] == "incomplete"
+    cut = board(results, tmp_path / "r", scenes=2)
     assert set(cut.samples) == {32}
     assert "incomplete" not in set(cut.status)
 
 
 def test_shipped_rows_join_a_users_row(data, results, tmp_path, monkeypatch):
-    monkeypatch.setattr(boards, "published_folder", lambda: results)
+    monkeypatch.setattr(official, "published_folder", lambda: results)
     evaluate(data, "gather", out=tmp_path / "r", scenes=3)
-    table = publish(tmp_path / "site", tmp_path / "r")
+    table = board(tmp_path / "r")
     assert (len(table), table.shipped.sum(), set(table.samples)) == (6, 5, {48})
     assert len(publish(tmp_path / "site", tmp_path / "r", "--no-published")) == 1
 
 
 @pytest.fixture
 def nasty_site(data, results, tmp_path):
-    evaluate(data, EXAMPLE, name=NASTY, out=tmp_path / "r")
+    evaluate(data, two_layers, name=NASTY, out=tmp_path / "r")
     publish(tmp_path / "site", results, tmp_path / "r")
     return tmp_path / "site"
 
@@ -126,16 +126,16 @@ def test_users_own_page_and_newer_results_are_refused(results, tmp_path):
 
 
 def test_submission_must_be_complete_and_described(data, results, tmp_path, monkeypatch):
-    monkeypatch.setattr(submission, "published_folder", lambda: results)
-    job = ("score", data, "--method", EXAMPLE, "--name", "mine", "--out", tmp_path)
+    monkeypatch.setattr(official, "published_folder", lambda: results)
     for options, message in (
-        (["--scenes", 3, "--no-lpips"], "lacks 000003_00"),
-        (["--no-lpips"], "lacks LPIPS"),
-        ([], "its card"),
+        ({"scenes": 3, "lpips": False}, "lacks 000003_00"),
+        ({"lpips": False}, "lacks LPIPS"),
+        ({}, "its card"),
     ):
-        run(*job, *options)
+        evaluate(data, two_layers, name="mine", out=tmp_path, **options)
         assert message in refused("validate", tmp_path)
-    run(*job[:-1], tmp_path / "new", "--card", ROOT / "examples/two_layers.toml")
+    card = ROOT / "examples/two_layers.toml"
+    run("score", data, "--method", EXAMPLE, "--name", "mine", "--out", tmp_path / "new", "--card", card)
     assert "Fit to submit: mine" in run("validate", tmp_path / "new")
 
 

@@ -13,7 +13,7 @@ from bokehbench import Dataset, Lens, get_method
 from bokehbench.formats.results import METRICS, find_runs
 from bokehbench.generator.recipes import load_recipe
 from bokehbench.networks.weights import read_header
-from helpers import LEVEL, run
+from helpers import LEVEL, assert_same_table, run
 
 
 @pytest.fixture(autouse=True)
@@ -51,7 +51,7 @@ def test_results_give_the_table_that_they_gave(packed):
         run("pack", "results")
     run("leaderboard", "results", "--out", "site")
     old = pd.read_csv("leaderboard.csv")
-    pd.testing.assert_frame_equal(pd.read_csv("site/leaderboard.csv")[old.columns], old)
+    assert_same_table(pd.read_csv("site/leaderboard.csv"), old)
 
 
 def test_results_keep_every_stored_field():

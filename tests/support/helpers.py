@@ -1,16 +1,26 @@
 """Scenes with known answers, tolerances, and ways to run the command line."""
 
+import json
+import multiprocessing
+import os
+import runpy
+import signal
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from click.testing import CliRunner
 from scipy import ndimage
 
+import bokehbench
+from bokehbench.base import files
 from bokehbench.catalogue import BUILTINS, RUNNABLE
 from bokehbench.cli import main
 from bokehbench.formats.results import METRICS, find_runs
@@ -19,7 +29,8 @@ from bokehbench.generator import Layer, Scene
 ROOT = Path(__file__).resolve().parents[2]
 SHARED = ROOT.parent / "shared"
 EXAMPLE = f"{ROOT / 'examples' / 'two_layers.py'}:render"
-COMMAND = [sys.executable, "-m", "bokehbench"]
+LIGHTS = ROOT / "tests/support/lights.toml"
+two_layers = runpy.run_path(EXAMPLE.rpartition(":")[0])["render"]  # as an object it needs no process of its own
 LEARNED = [name for name, spec in BUILTINS.items() if spec.networks]
 CLASSICAL = [name for name in RUNNABLE if name not in (*LEARNED, "identity")]
 LEVEL = 1 / 255
@@ -68,8 +79,45 @@ def refused(*arguments):
     return result.output
 
 
-def start(*arguments, **options):
-    return subprocess.Popen([*COMMAND, *map(str, arguments)], stderr=subprocess.PIPE, text=True, **options)
+_FORKS = multiprocessing.get_context("forkserver")
+
+
+def _command(arguments, folder, environment, log):
+    os.chdir(folder)
+    os.environ.update(environment)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    for stream in (1, 2):
+        os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), stream)
+    main(arguments)
+
+
+class Job:
+    """A command in a process of its own. It is forked from one that has done the imports, which take 2 s."""
+
+    def __init__(self, *arguments):
+        _FORKS.set_forkserver_preload(["helpers", "bokehbench.harness.scoring", "bokehbench.generator.generate"])
+        self.log = Path(tempfile.mkdtemp(), "log")
+        self.log.touch()
+        words = list(map(str, arguments))
+        self.process = _FORKS.Process(target=_command, args=(words, os.getcwd(), dict(os.environ), self.log))
+        with patch.dict(os.environ, PYTHONPATH=str(Path(__file__).parent)):
+            self.process.start()
+        self.pid = self.process.pid
+
+    def wait(self):
+        self.process.join()
+        return self.process.exitcode
+
+    def output(self):
+        self.wait()
+        return self.log.read_text()
+
+
+def start(*arguments):
+    """A command in a new interpreter."""
+    return subprocess.Popen(
+        [sys.executable, "-m", "bokehbench", *map(str, arguments)], stderr=subprocess.PIPE, text=True
+    )
 
 
 def wait_for(condition):
@@ -77,6 +125,29 @@ def wait_for(condition):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.005)
+
+
+def board(*results, **options):
+    """The main table, by method, without building a site."""
+    return bokehbench.tables(results, **options)["leaderboard"].set_index("method")
+
+
+def assert_same_table(new, old):
+    """Every released column is there, in its order and with its values. Releases up to 0.2.0 gave ties one rank."""
+    assert [name for name in new.columns if name in old.columns] == list(old.columns)
+    kept = old.columns.drop(["rank", "tied"], errors="ignore")
+    pd.testing.assert_frame_equal(new[kept], old[kept])
+
+
+def copy_rows(source, out, scenes=20, edit=lambda line: line, **record):
+    """The first scenes of a packed file as another run: it stands in for hours of scoring."""
+    head, *lines = map(json.loads, source.read_text().splitlines())
+    head |= {"scenes": scenes} | record
+    lines = [edit(line) if "lens" in line else line for line in lines[: scenes * (head["lenses"] + 1)]]
+    path = out / source.parent.name / f"{files.slug(head['method'])}-{head['fingerprint'][:12]}.rows.jsonl"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text("".join(json.dumps(line) + "\n" for line in (head, *lines)))
+    return path
 
 
 def scores(folder):

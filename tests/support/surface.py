@@ -11,7 +11,18 @@ import bokehbench.generator
 from bokehbench.cli import main
 
 NAMES = {
-    "": ["BokehError", "Card", "Dataset", "Lens", "Method", "evaluate", "get_method", "metrics.score"],
+    "": [
+        "Aperture",
+        "BokehError",
+        "Card",
+        "Dataset",
+        "Lens",
+        "Method",
+        "evaluate",
+        "get_method",
+        "metrics.score",
+        "tables",
+    ],
     "generator.": ["Layer", "Scene", "TrainingStream", "trace"],
 }
 

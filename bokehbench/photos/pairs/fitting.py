@@ -71,7 +71,9 @@ def fit_targets(
     openings = [min(filter(None, f_numbers)) / number if number else 1.0 for number in f_numbers]
 
     def lenses_for(aims: Sequence[np.ndarray]) -> list[Lens]:
-        widest, found = _search([_table(structures, aim, bins) for aim in aims], openings, focuses, MAX_RADIUS_PX / scale)
+        widest, found = _search(
+            [_table(structures, aim, bins) for aim in aims], openings, focuses, MAX_RADIUS_PX / scale
+        )
         return [Lens(widest * opening, found, GAMMA) for opening in openings]
 
     aims = list(_structure(torch.stack([target for target, _ in seen])))

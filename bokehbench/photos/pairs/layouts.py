@@ -72,7 +72,9 @@ def ebb(root: Path, split: str) -> PairedSet:
     folder = _child(root, *(("training", "train") if split in ("train", "val294") else (split,))) or root
     sharp, blurred = _child(folder, "original", "in"), _child(folder, "bokeh", "gt")
     if not (sharp and blurred):
-        raise BokehError(f"{root}: has no original/ and bokeh/ folders for the split {split}; give the unpacked EBB! set.")
+        raise BokehError(
+            f"{root}: has no original/ and bokeh/ folders for the split {split}; give the unpacked EBB! set."
+        )
 
     def is_wanted(stem: str) -> bool:
         return split not in ("train", "val294") or (stem.isdecimal() and int(stem) in _VAL294) == (split == "val294")
@@ -95,17 +97,24 @@ def realbokeh(root: Path, split: str) -> PairedSet:
     metadata, sharp, blurred = (_child(folder, name) for name in ("metadata", "in", "gt"))
     listed = [path for path in files.walk(metadata) if path.suffix.lower() == ".json"] if metadata else []
     if not (listed and sharp and blurred) or (folder.name.lower() in {"train", "validation", "test"} - {split}):
-        raise BokehError(f"{root}: has no {split}/ with metadata/, in/ and gt/; give the unpacked RealBokeh set, or --split.")
+        raise BokehError(
+            f"{root}: has no {split}/ with metadata/, in/ and gt/; give the unpacked RealBokeh set, or --split."
+        )
     photos, targets, scenes = Stems.under(sharp), Stems.under(blurred), []
     for path in listed:
         values = read_table(path, "JSON")
         facts = _Metadata.parse({key: values[key] for key in values.keys() & _Metadata.model_fields}, path)
         if not 0 < len(facts.target_images) == len(facts.target_avs):
             raise BokehError(f"{path}: needs one f-number for each of its targets; download the scene again.")
-        photo, found = _listed(photos, facts.source_image, path), [_listed(targets, n, path) for n in facts.target_images]
+        photo, found = (
+            _listed(photos, facts.source_image, path),
+            [_listed(targets, n, path) for n in facts.target_images],
+        )
         scenes.append(PairedScene((path.stem, photo.stem), photo, tuple(map(Target, found, facts.target_avs))))
     used = {path for scene in scenes for path in (scene.photo, *(target.path for target in scene.targets))}
-    if unused := sorted(p.name for stems in (photos, targets) for paths in stems.paths.values() for p in paths if p not in used):
+    if unused := sorted(
+        p.name for stems in (photos, targets) for paths in stems.paths.values() for p in paths if p not in used
+    ):
         log.warning("%s: no metadata file lists %s; left out. Download the metadata again", folder, some(unused, 3))
     credit = "RealBokeh (Seizinger et al. 2025); under the terms of its download"
     return PairedSet(f"realbokeh-{split}", credit, split, _in_order(scenes))

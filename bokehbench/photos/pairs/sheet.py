@@ -78,7 +78,9 @@ def write_report(out: Path, scenes: int) -> None:
         strips = [_path(out, scene, ".jpg") for scene in done if scene // _SCENES_A_SHEET == number]
         _stack(strips, out / f"contact-sheet-{number:02d}.jpg")
     if bad:
-        log.warning("%s: no lens fits well, so the two shots may be misaligned; kept, and marked in fits.csv", some(bad, 10))
+        log.warning(
+            "%s: no lens fits well, so the two shots may be misaligned; kept, and marked in fits.csv", some(bad, 10)
+        )
 
 
 def _stack(paths: Sequence[Path], out: Path) -> None:

@@ -58,7 +58,7 @@ def trace_lights(scene: LightsScene, lenses: Sequence[Lens], samples: Samples) -
 def _surfaces(
     scene: LightsScene, renderer: CpuRenderer, lenses: Sequence[Lens], samples: Samples
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Their light, and where the sky's reaches. A bright sky behind leaves needs far more views than the ground does."""
+    """Their light, and where the sky's reaches. A bright sky behind leaves needs far more views than the ground."""
     sky, size = _sky_rows(scene, lenses), scene.solid.size
     light = renderer.render(lenses, samples.rays, samples.pattern, range(sky.stop, size))
     if not sky:

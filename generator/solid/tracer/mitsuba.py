@@ -18,7 +18,11 @@ _SAMPLES_A_PASS = 2**26  # in all the pixels together
 class MitsubaRenderer:
     def __init__(self, scene: SolidScene, cuda: bool = False) -> None:
         self.mitsuba, self.size, self.focal_px = compiled_mitsuba(cuda), scene.size, scene.focal_px
-        meshes = {f"surface{n}": _mesh(self.mitsuba, surface) for n, surface in enumerate(scene.surfaces)}
+        meshes = {
+            f"surface{n}": _mesh(self.mitsuba, surface)
+            for n, surface in enumerate(scene.surfaces)
+            if len(surface.points)
+        }
         self.scene = self.mitsuba.load_dict({"type": "scene", **meshes}, optimize=False)
         self.integrator = _integrator(self.mitsuba.variant())(self.mitsuba.Properties())
 

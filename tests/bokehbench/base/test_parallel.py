@@ -3,17 +3,19 @@
 import errno
 import os
 import signal
+import time
 from pathlib import Path
+from unittest.mock import patch
 
 import psutil
 import pytest
-from distributed import Client, LocalCluster
 
 from bokehbench.formats.results import find_runs
-from helpers import EXAMPLE, contents, refused, run, scores, start, wait_for
+from bokehbench.generator import writer
+from helpers import EXAMPLE, Job, contents, refused, run, scores, start, wait_for
 
 GENERATE = ("generate", Path(__file__).with_name("small.toml"), "--out")
-SCORE = ("--method", "rvr", EXAMPLE, "--no-lpips", "--scenes", 6, "--out")
+SCORE = ("--method", "rvr", "scatter", "--no-lpips", "--scenes", 6, "--out")
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +28,7 @@ def alone(tmp_path_factory):
 
 def test_two_parts_at_once_give_the_same(alone, tmp_path):
     for job in ((*GENERATE, tmp_path / "data"), ("score", tmp_path / "data", *SCORE, tmp_path / "results")):
-        parts = [start(*job, "--part", part) for part in ("0/2", "1/2")]
+        parts = [Job(*job, "--part", part) for part in ("0/2", "1/2")]
         assert [part.wait() for part in parts] == [0, 0]
     assert contents(tmp_path / "data") == contents(alone / "data")
     assert scores(tmp_path / "results") == scores(alone / "results")
@@ -55,14 +57,18 @@ def test_local_pool_gives_the_same_though_a_worker_is_killed(alone, tmp_path):
     assert contents(tmp_path) == contents(alone / "data")
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_though_a_worker_is_killed(alone, tmp_path):
+    from distributed import Client, LocalCluster
+
+    run("score", alone / "data", "--method", EXAMPLE, *SCORE, tmp_path / "expected")
     settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with (
         LocalCluster(**settings, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster,
         Client(cluster) as client,
     ):
         jobs = {"data/*.tar": (*GENERATE, tmp_path / "data")}
-        jobs["results/*/*/0*.json"] = ("score", tmp_path / "data", *SCORE, tmp_path / "results")
+        jobs["results/*/*/0*.json"] = ("score", tmp_path / "data", "--method", EXAMPLE, *SCORE, tmp_path / "results")
         for pattern, arguments in jobs.items():
             client.wait_for_workers(2)
             victim, job = (
@@ -73,7 +79,7 @@ def test_dask_gives_the_same_though_a_worker_is_killed(alone, tmp_path):
             os.kill(victim, signal.SIGKILL)
             assert job.wait() == 0, job.stderr.read()
     assert contents(tmp_path / "data") == contents(alone / "data")
-    assert scores(tmp_path / "results") == scores(alone / "results")
+    assert scores(tmp_path / "results") == scores(tmp_path / "expected")
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
@@ -81,12 +87,14 @@ def test_rerun_after_a_signal_finishes_the_job(alone, tmp_path, stop):
     jobs = {"data/*.tar": (*GENERATE, tmp_path / "data")}
     jobs["results/*/*/0*.json"] = ("score", tmp_path / "data", *SCORE, tmp_path / "results")
     for pattern, arguments in jobs.items():
-        job = start(*arguments, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+        job = Job(*arguments)
         wait_for(lambda pattern=pattern: any(tmp_path.glob(pattern)))
-        job.send_signal(stop)
-        assert "Traceback" not in job.communicate()[1]
-        assert job.returncode != 0
+        os.kill(job.pid, stop)
+        assert "Traceback" not in job.output()
+        assert job.wait() != 0
+        time.sleep(0.5)  # a younger partial file may be a live run's
         run(*arguments)
+    assert not list(tmp_path.rglob("*.partial"))
     assert contents(tmp_path / "data") == contents(alone / "data")
     assert scores(tmp_path / "results") == scores(alone / "results")
 
@@ -109,3 +117,27 @@ def test_rerun_after_a_full_disk_finishes_the_job(alone, tmp_path, monkeypatch):
         run(*arguments)
     assert contents(tmp_path / "data") == contents(alone / "data")
     assert scores(tmp_path / "r") == scores(alone / "results")
+
+
+def test_short_run_that_ends_after_a_longer_one_takes_no_scene_away(alone, tmp_path, monkeypatch):
+    write_samples = writer.write_samples
+
+    def overtaken(file, samples):
+        monkeypatch.undo()
+        run(*GENERATE, tmp_path, "--scenes", 2)
+        assert len(list(tmp_path.glob(".*.partial"))) == 1  # ours, which is still held
+        write_samples(file, samples)
+
+    monkeypatch.setattr(writer, "write_samples", overtaken)
+    run(*GENERATE, tmp_path, "--scenes", 1)
+    assert "all 2 scenes" in run("verify", tmp_path)
+    assert contents(tmp_path)["shard-00000.tar"] == contents(alone / "data")["shard-00000.tar"]
+
+
+@pytest.mark.parametrize(("chosen", "expected"), [({}, "passive"), ({"OMP_WAIT_POLICY": "active"}, "active")])
+def test_commands_wait_passively_unless_the_user_has_chosen(chosen, expected):
+    with patch.dict(os.environ):
+        os.environ.pop("OMP_WAIT_POLICY", None)
+        os.environ.update(chosen)
+        run("methods")
+        assert os.environ["OMP_WAIT_POLICY"] == expected

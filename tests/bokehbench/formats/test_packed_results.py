@@ -1,3 +1,4 @@
+import json
 import shutil
 
 import pytest
@@ -42,9 +43,9 @@ def test_another_method_under_the_same_file_name_keeps_its_own_rows(data, tmp_pa
     ("damage", "message"),
     [
         (lambda lines: [*lines[:3], lines[3][:30]], "line 4: not valid JSON"),
-        (lambda lines: [*lines, *lines[1:3]], "a scene twice"),
-        (lambda lines: [*lines, lines[-1]], "doubled"),
-        (lambda lines: [lines[0].replace('"format_version":1', '"format_version":9'), *lines[1:]], "newer"),
+        (lambda lines: [*lines, json.dumps(json.loads(lines[-1]) | {"psnr": 1})], "line 69 and line 70"),
+        (lambda lines: lines[1:], "line 1: is not the run's record"),
+        (lambda lines: [json.dumps(json.loads(lines[0]) | {"format_version": 9}), *lines[1:]], "newer"),
         (lambda lines: [], "no valid format version"),
     ],
 )

@@ -6,21 +6,15 @@ import zipfile
 
 import imagecodecs
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from PIL import Image
 
 from bokehbench import BokehError, Dataset, evaluate, get_method, metrics
 from bokehbench.formats.results import METRICS, find_runs
-from helpers import EXAMPLE, ROOT, refused, run, scores
+from helpers import EXAMPLE, ROOT, board, refused, run, scores
 
 QUICK = {"scenes": 1, "lpips": False}
-
-
-def board(results):
-    run("leaderboard", results, "--out", results.parent / "site")
-    return pd.read_csv(results.parent / "site/leaderboard.csv").set_index("method")
 
 
 @pytest.fixture
@@ -177,7 +171,7 @@ def test_predictions_in_a_wrapped_zip_and_other_forms_are_matched_by_id(data, tr
     assert psnr[0] < 60
     assert (psnr[1:] == 100).all()
     assert board(tmp_path / "r").lossy["mine"]
-    assert "JPEG" in (tmp_path / "site/leaderboard.md").read_text()
+    assert "JPEG" in run("leaderboard", tmp_path / "r", "--out", tmp_path / "site")
 
 
 def test_missing_extra_and_misshapen_predictions_are_named(data, truths, tmp_path):

@@ -4,16 +4,17 @@ import pytest
 import torch
 
 from bokehbench import Dataset, evaluate
-from bokehbench.harness.tracks import fit_to
+from bokehbench.base.devices import CPU
+from bokehbench.harness.inputs import fit_to
 from bokehbench.photos import depth
 from helpers import refused, run, save_tiny_dpt, texture
 
 
 def test_fit_undoes_any_scale_and_shift_and_nothing_else():
     truth, noise = texture(40, 40)[0], 0.01 * texture(40, 40, 1)[0]
-    assert (fit_to(37 * truth + 5, truth) - truth).abs().max() < 1e-5
-    assert (fit_to(37 * (truth + noise), truth) - truth).std() == pytest.approx(float(noise.std()), rel=0.05)
-    assert fit_to(torch.ones(40, 40), truth).unique().tolist() == pytest.approx([float(truth.mean())])
+    assert (fit_to(37 * truth + 5, truth)[0] - truth).abs().max() < 1e-5
+    assert (fit_to(37 * (truth + noise), truth)[0] - truth).std() == pytest.approx(float(noise.std()), rel=0.05)
+    assert fit_to(torch.ones(40, 40), truth)[0].unique().tolist() == pytest.approx([float(truth.mean())])
 
 
 def test_estimated_map_is_made_once_is_the_same_for_all_and_has_a_board_of_its_own(data, tmp_path, monkeypatch):
@@ -25,8 +26,8 @@ def test_estimated_map_is_made_once_is_the_same_for_all_and_has_a_board_of_its_o
         return image
 
     evaluate(data, spy, disparity="estimated", depth_model=model, **options)
-    assert torch.equal(seen[-1], fit_to(depth.estimate(sample.image, model, torch.device("cpu")), sample.disparity))
-    monkeypatch.setattr(depth, "estimate", None)
+    assert torch.equal(seen[-1], fit_to(depth.DepthModel.named(model)(sample.image, ["it"], CPU), sample.disparity)[0])
+    monkeypatch.setattr(depth, "_load", None)
     run("export", data, "--scenes", 1, "--disparity", "estimated", "--depth-model", model, "--out", tmp_path / "inputs")
     assert np.array_equal(np.load(tmp_path / "inputs/disparity/000000.npy"), seen[-1])
     evaluate(data, "rvr", **options)

@@ -66,7 +66,9 @@ def test_network_learns_from_a_mix_and_its_weights_are_used(shards, tmp_path, na
     plain = get_method("parallax,network=false" if name == "parallax" else "scatter").prepare(image, disparity)(
         Lens(9, 0.2)
     )
-    assert 0 < (get_method(name, weights=own).prepare(image, disparity)(Lens(9, 0.2)) - plain).abs().mean() < 0.3
+    trained, shipped = (get_method(name, weights=given)(image, disparity, Lens(9, 0.2)) for given in (own, ()))
+    assert 0 < (trained - plain).abs().mean() < 0.3
+    assert (trained - shipped).abs().mean() > 1e-4
 
 
 def test_a_mix_draws_from_each_set_equally_and_reaches_all_its_scenes():
@@ -134,6 +136,7 @@ def test_paper_presets_take_a_step_and_render(shards, tmp_path):
         get_method("mpib", weights=own[0])
 
 
+@pytest.mark.slow
 def test_two_processes_train_one_model_on_the_fly(tmp_path):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]
     launcher += ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1", "-m", "bokehbench"]

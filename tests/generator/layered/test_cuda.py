@@ -20,6 +20,7 @@ torch.save(cuda.trace(*torch.load(sys.argv[1], weights_only=False)), sys.argv[1]
 """
 
 
+@pytest.mark.slow
 def test_interpreted_kernel_agrees_with_reference(tmp_path):
 
     scenes, lenses = [layered(37, 70), layered(37, 70, slanted=True, seed=5)], [Lens(6, 0.85), Lens(14, 0.3, 3.5)]
@@ -41,6 +42,7 @@ def test_tiles_skip_clear_and_hidden_layers():
     assert seen[0, :, 0].int().tolist() == [[1, 1, 1, 1, 1, 0, 0, 0], [0, 0, 0, 1, 1, 1, 1, 1]]
 
 
+@pytest.mark.slow
 def test_kernel_compiles_for_sm_80(tmp_path, monkeypatch):
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     import triton

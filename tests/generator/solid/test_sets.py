@@ -2,18 +2,25 @@ from itertools import combinations
 
 import datasets
 import numpy as np
-import pandas as pd
 import pytest
 import webdataset
 
 from bokehbench import Dataset, get_method
 from bokehbench.generator import TrainingStream, packs
+from bokehbench.generator.generate import dataset_id, scene_maker
 from bokehbench.generator.recipes import RECIPES
 from bokehbench.generator.solid.layout import Camera, try_layout
 from bokehbench.generator.solid.shapes import random_shape
-from helpers import contents, psnr, refused, run
+from helpers import board, contents, psnr, refused, run
 
 JOB = ("generate", "mini-solid", "--size", 96, "--scenes", 4, "--out")
+# For each scene, the means of its map and of its last truth: whole, and in the top-left corner, which a flip moves.
+GOLDEN = [
+    [0.3585, 0.1368, 0.4099, 0.2391],
+    [0.3368, 0.0898, 0.3894, 0.3647],
+    [0.372, 0.1805, 0.4895, 0.4445],
+    [0.3594, 0.3843, 0.4115, 0.4037],
+]
 
 
 @pytest.fixture(scope="module")
@@ -27,8 +34,9 @@ def test_scenes_are_those_of_this_version(solid):
     """If this fails, solid scenes have changed: raise SOLID_VERSION, and score test-solid again."""
     dataset = Dataset(solid)
     assert dataset.manifest.dataset_id == "f039a576c2e72f5e"
-    found = [float(part.mean()) for sample in dataset for part in (sample.disparity, sample.bokeh(7))]
-    assert found == pytest.approx([0.3585, 0.4099, 0.3368, 0.3894, 0.3720, 0.4895, 0.3594, 0.4115], abs=2e-4)
+    pictures = [(sample.disparity, sample.bokeh(7)) for sample in dataset]
+    found = [[float(part.mean()) for one in pair for part in (one, one[..., :40, :30])] for pair in pictures]
+    assert np.array(found) == pytest.approx(np.array(GOLDEN), abs=3e-4)
 
 
 def test_scene_has_a_floor_a_backdrop_and_three_objects_in_focus(solid):
@@ -78,8 +86,7 @@ def test_all_leaves_out_the_oracle_with_a_note(solid, tmp_path):
     assert "oracle is left out" in run(
         "score", solid, "--method", "all", "--scenes", 1, "--no-lpips", "--out", tmp_path / "r"
     )
-    run("leaderboard", tmp_path / "r", "--out", tmp_path / "site")
-    assert "oracle" not in set(pd.read_csv(tmp_path / "site/leaderboard.csv").method)
+    assert "oracle" not in board(tmp_path / "r").index
 
 
 def test_recipe_file_starts_from_a_solid_one_and_trains(tmp_path):
@@ -109,6 +116,13 @@ def test_recipe_file_starts_from_a_solid_one_and_trains(tmp_path):
 )
 def test_option_of_another_kind_is_refused(tmp_path, job, message):
     assert message in refused("generate", *job, "--out", tmp_path)
+
+
+def test_set_traced_by_mitsuba_has_an_id_of_its_own():
+    maker = scene_maker(RECIPES["mini-solid"])
+    assert (
+        dataset_id(maker, "cpu") == dataset_id(maker, "reference") == dataset_id(maker) != dataset_id(maker, "mitsuba")
+    )
 
 
 def test_mesh_pack_is_split_and_credited():

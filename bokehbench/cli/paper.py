@@ -1,0 +1,40 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bokehbench.cli import options
+
+
+@click.command("paper")
+@click.argument("results", type=options.PATH)
+@click.option("--method", required=True, help="Its row's name, or what you gave `score --method`.")
+@click.option(
+    "--data", type=options.PATH, multiple=True, required=True, help="A scored dataset. The first is pictured."
+)
+@options.out("For table.tex, figure.pdf, results.tex, references.bib and main.tex.")
+@click.option("--title", help="The method's name in the paper.")
+@click.option("--against", multiple=True, metavar="NAME", help="Only these baselines. Give it once for each.")
+@click.option("--column", "columns", multiple=True, metavar="NAME", help="Only these columns, such as psnr_ob.")
+@click.option("--time", is_flag=True, help="Add a column of seconds an image.")
+@click.option("--parameters", is_flag=True, help="Add a column of parameter counts.")
+@click.option(
+    "--image", "images", multiple=True, metavar="ID[:LEFT,TOP,SIDE]", help="Picture this image, and this crop."
+)
+@click.option("--code", metavar="FILE.py:ATTR", help="Where the method is, if it was scored elsewhere.")
+@click.option("--predictions", type=options.PATH, help="Where its pictures are, if they were scored elsewhere.")
+@options.scenes
+@options.track
+@options.device
+def command(results: Path, method: str, data: tuple[Path, ...], out: Path, **settings: Any) -> None:
+    """Write a paper's table, figure and sentences for one method in RESULTS."""
+    from bokehbench.base.switches import plain_torch
+    from bokehbench.formats.shards import Dataset
+    from bokehbench.harness.inputs import choose_track
+    from bokehbench.paper import Wishes, write_paper
+
+    track = choose_track(*(settings.pop(key) for key in options.TRACK))
+    with plain_torch():
+        written = write_paper(results, method, [Dataset(folder) for folder in data], track, out, Wishes(**settings))
+    click.echo("\n".join(map(str, written)))
+    click.echo(f"To compile them, in {out}: pdflatex main && bibtex main && pdflatex main && pdflatex main")
