@@ -32,5 +32,5 @@ def lamps_behind_leaves(size: int = 64) -> LightsScene:
         sheet(empty, (-size, -size, 2 * size, 2 * size), 0.05, paint(0.01)),
     ]
     places = np.column_stack([size * rng.uniform(0.15, 0.78, (8, 2)), [*rng.uniform(0.12, 0.3, 7), 0.95]])
-    lamps = [Lamp(*place, size / 64 * rng.uniform(1, 2), rng.uniform(4, 30, 3)) for place in places.tolist()]
+    lamps = [Lamp(x, y, d, size / 64 * rng.uniform(1, 2), rng.uniform(4, 30, 3)) for x, y, d in places.tolist()]
     return LightsScene(SolidScene(size, 1.3 * size, surfaces), lamps)
