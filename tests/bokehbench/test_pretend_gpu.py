@@ -11,6 +11,7 @@ from bokehbench.base.switches import read_switches, set_switches
 from bokehbench.formats.results import METRICS, find_runs
 from bokehbench.generator import TrainingStream, trace
 from bokehbench.generator.layered import tracer
+from bokehbench.metrics import lpips
 from fake_gpu import FakeGpu
 from helpers import CLASSICAL, LEARNED, contents, layered, psnr, refused, run, texture
 
@@ -203,6 +204,6 @@ def test_alexnet_that_was_cut_off_leaves_lpips_empty_and_is_named(data, tmp_path
     monkeypatch.setenv("TORCH_HOME", str(tmp_path))
     monkeypatch.delenv("BOKEHBENCH_LPIPS_BACKBONE")
     sample = Dataset(data)[0]
-    monkeypatch.setattr(metrics, "_perceptual_network", metrics._perceptual_network.__wrapped__)  # without its cache
+    monkeypatch.setattr(lpips, "_perceptual_network", lpips._perceptual_network.__wrapped__)  # without its cache
     assert metrics.score(sample.image, sample.bokeh(0), sample.band(0))["lpips"] is None
     assert f"Delete {tmp_path}" in caplog.text

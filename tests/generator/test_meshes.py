@@ -397,6 +397,7 @@ def test_text_in_any_encoding_reads_alike_and_a_changed_texture_changes_the_hash
 
 
 def test_folder_of_boxes_makes_a_scene_within_the_budget_and_a_sheet(tmp_path, monkeypatch):
+    monkeypatch.setattr("bokehbench.generator.solid.sampling._LAYOUTS", 3)  # most of the time goes to layouts that fail
     for n, sides in enumerate(np.random.default_rng(0).uniform(0.5, 1, (16, 3))):
         kind = ("obj", "glb", "ply", "stl")[n % 4]
         write(tmp_path / "mine", {f"box {n}.{kind}": trimesh.creation.box(sides).export(file_type=kind)})

@@ -74,7 +74,7 @@ class Mirror(http.server.BaseHTTPRequestHandler):
         server, content = self.server, self.server.files.get(self.path)
         start = int(self.headers.get("Range", "=0-").partition("=")[2][:-1]) if server.resumes else 0
         server.starts.append(start)
-        trouble = server.troubles.pop(0) if server.troubles else None
+        trouble = server.troubles.pop(0) if server.troubles and content else None
         if trouble == "stall":
             server.stopping.wait(5)
         elif content is None or trouble == "busy":

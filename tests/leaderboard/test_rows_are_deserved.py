@@ -112,7 +112,7 @@ def test_truth_and_reused_pictures_are_warned_of_and_refused(data, submission, t
     assert "identical to the truth" in run(*job)
     assert "same pictures are scored on the tracks clean and blur:2" in run(*job, "--corrupt", "blur:2")
     copy_rows(rows_of(SOLID), submission, edit=lambda line: line | {"psnr": 100}, **MINE)
-    assert "the truth itself" in refused("validate", submission)
+    assert "so they are the truth" in refused("validate", submission)
     for track, fingerprint in (("clean", "a" * 16), ("estimated:Intel/dpt-large", "b" * 16)):
         facts = MINE | {"origin": "predictions", "track": track, "fingerprint": fingerprint}
         copy_rows(rows_of(SOLID), tmp_path / "twice" / track[:5], **facts)

@@ -79,6 +79,8 @@ def test_shipped_rows_join_a_users_row(data, results, tmp_path, monkeypatch):
     evaluate(data, "gather", out=tmp_path / "r", scenes=3)
     table = board(tmp_path / "r")
     assert (len(table), table.shipped.sum(), set(table.samples)) == (6, 5, {48})
+    monkeypatch.undo()
+    monkeypatch.setattr(official, "published_runs", lambda ids: find_runs(results) if ids else ())
     assert len(publish(tmp_path / "site", tmp_path / "r", "--no-published")) == 1
 
 

@@ -167,8 +167,11 @@ def _move(model: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 
 def _gain(blurred: Tensor, target: Tensor, usable: Tensor) -> tuple[float, ...]:
-    """From the two encoded pictures' means, which an error in the blur hardly moves."""
+    """The median ratio of the two pictures, which errors at outlines do not move. Bright pixels count more."""
     if usable.float().mean() < _LEAST_USABLE:
         usable = torch.ones_like(usable)
-    ratio = (blurred[:, usable].mean(1) + 1e-4) / (target[:, usable].mean(1) + 1e-4)
-    return tuple(round(value, 4) for value in (ratio**GAMMA).tolist())
+    weights = target[:, usable] + 1e-3
+    ratios, order = ((blurred[:, usable] + 1e-3) / weights).sort(1)
+    below = weights.gather(1, order).cumsum(1)
+    medians = ratios.gather(1, torch.searchsorted(below, below[:, -1:] / 2))[:, 0]
+    return tuple(round(value, 4) for value in (medians**GAMMA).tolist())

@@ -28,7 +28,9 @@ def test_stock_readers_read_every_scene(data, tmp_path):
             assert other["__key__"] == ours.key
             assert np.array_equal(other["bokeh_15.png"], images.to_array(ours.bokeh(15)))
             assert np.array_equal(other["disparity.npy"], ours.disparity)
-            assert other["meta.json"]["lenses"] == [vars(lens) for lens in ours.lenses]
+            assert other["meta.json"]["lenses"] == [
+                {"blur": lens.blur, "focus": lens.focus, "gamma": lens.gamma} for lens in ours.lenses
+            ]
 
 
 @pytest.mark.parametrize(
@@ -50,8 +52,8 @@ def test_damaged_shard_is_named_with_a_command_that_repairs_it(data, own_data, d
 
 
 def test_newer_format_is_refused(own_data):
-    edit_manifest(own_data, lambda manifest: manifest.update(format_version=2))
-    assert "format version 2 is newer" in refused("verify", own_data)
+    edit_manifest(own_data, lambda manifest: manifest.update(format_version=3))
+    assert "format version 3 is newer" in refused("verify", own_data)
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,8 @@ def test_a_metric_a_region_and_a_track_need_only_their_entries(data, tmp_path, m
 def test_no_file_of_the_leaderboard_names_a_metric():
     sources = [path for suffix in ("py", "html", "js") for path in (ROOT / "leaderboard").rglob(f"*.{suffix}")]
     words = re.compile("|".join(rf"\b{metric.name}" for metric in measures.METRICS), re.IGNORECASE)
-    assert {path.name for path in sources if words.search(path.read_text())} == {"suites.py"}
+    # references.py is the bibliography, which has the title of FLIP's paper.
+    assert {path.name for path in sources if words.search(path.read_text())} == {"suites.py", "references.py"}
 
 
 def test_flip_is_its_packages(data):

@@ -15,7 +15,7 @@ from bokehbench.catalogue import DEPTH_MODEL, DEPTH_REVISION
 from bokehbench.formats.shards import Sample
 from bokehbench.optics.focus import focus_at
 from bokehbench.photos import depth
-from helpers import board, psnr, refused, run, save_tiny_dpt, texture
+from helpers import ROOT, board, psnr, refused, run, save_tiny_dpt, texture
 
 QUICK = {"scenes": 1, "lpips": False}
 
@@ -70,12 +70,12 @@ def test_nothing_of_the_true_map_but_the_focus_point_reaches_a_method_or_an_expo
 
 
 def test_method_without_depth_loads_no_model_and_is_marked_only_among_methods_with_a_map(data, tmp_path, monkeypatch):
-    monkeypatch.setattr(depth, "_load", None)
+    monkeypatch.setattr(depth.DepthModel, "__call__", None)
     for disparity in ("none", "true"):
-        evaluate(data, spy(False), disparity=disparity, out=tmp_path / "r", **QUICK)
+        evaluate(data, f"{ROOT}/examples/no_depth.py:render", disparity=disparity, out=tmp_path / "r", **QUICK)
     assert list(board(tmp_path / "r").track) == ["clean", f"photo-only:{DEPTH_MODEL}"]
     clean, photo_only = run("leaderboard", tmp_path / "r", "--out", tmp_path / "site").split("###")[1:]
-    assert ("spy-False §" in clean, "spy-False §" in photo_only) == (True, False)
+    assert ("no-depth §" in clean, "no-depth §" in photo_only) == (True, False)
 
 
 def test_smaller_size_is_a_board_of_its_own_for_code_and_for_pictures(data, tmp_path):

@@ -60,7 +60,7 @@ def test_weak_and_good_methods_get_no_warning(data, caplog):
 @pytest.mark.parametrize("name", ["{}_out.png", "bokeh-{}.png", "v2_{}_x4.png"])
 def test_prefix_or_suffix_around_the_id_is_matched(data, tmp_path, name):
     job = predict(data, tmp_path / "p", name=name)
-    assert "scored as it is" not in run(*job)
+    assert "identical to the truth" in run(*job)
     assert (next(find_runs(tmp_path / "rows")).table().psnr == 100).all()
     predict(data, tmp_path / "p", name="{}_depth.png")
     assert "_depth.png" in refused(*job)

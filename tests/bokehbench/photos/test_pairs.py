@@ -20,8 +20,10 @@ BLURS = {2.0: 15.0, 4.0: 7.5}
 
 
 @pytest.fixture(scope="module")
-def scenes():
-    maker = scene_maker(RECIPES["mini-solid"].changed(size=192, rays=128, blurs=tuple(BLURS.values())))
+def scenes(request):
+    scale = getattr(request, "param", 1)
+    blurs = tuple(scale * blur for blur in BLURS.values())
+    maker = scene_maker(RECIPES["mini-solid"].changed(size=scale * 192, rays=128, blurs=blurs))
     return [maker(index) for index in range(3)]
 
 
@@ -45,6 +47,7 @@ def pairs(scenes, tmp_path, monkeypatch):
     return "import", "pairs", "sharp", "blurred", "--disparity", "maps"
 
 
+@pytest.mark.parametrize("scenes", [2], indirect=True)  # the size at which a photograph is fitted
 def test_lens_exposure_and_shift_are_found(pairs, scenes):
     run(*pairs)
     dataset, fits, errors = Dataset("data/pairs"), pd.read_csv("data/pairs/fits.csv"), []

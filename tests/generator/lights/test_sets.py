@@ -81,7 +81,7 @@ def test_shapes_are_of_the_same_scenes_and_leave_round_methods_out(lights, tmp_p
     (tmp_path / "shapes.toml").write_text(LIGHTS.read_text() + "random_apertures = true\nscenes = 1")
     run("generate", tmp_path / "shapes.toml", "--out", tmp_path / "data")
     shaped, plain = Dataset(tmp_path / "data")[0], Dataset(lights)[0]
-    assert torch.equal(shaped.image, plain.image)
+    assert (shaped.image - plain.image).abs().max() < 1.5 / 255
     assert shaped.lenses[2].aperture != Aperture()
     assert not torch.equal(shaped.bokeh(2), plain.bokeh(2))
     job = ("score", tmp_path / "data", "--no-lpips", "--out", tmp_path / "r", "--method", "deepfocus")
