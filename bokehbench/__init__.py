@@ -1,4 +1,4 @@
-"""A ray-traced benchmark for bokeh rendering. The public interface is listed in docs/architecture.md."""
+"""A benchmark for bokeh rendering. The public interface is listed in docs/architecture.md."""
 
 from importlib import import_module
 from typing import Any

@@ -1,4 +1,4 @@
-"""Layered scenes and their ray-traced bokeh."""
+"""Scenes and their true bokeh."""
 
 from bokehbench.generator.layered.scene import Layer, Scene
 from bokehbench.generator.layered.tracer import trace

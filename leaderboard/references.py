@@ -19,7 +19,7 @@ _TOG = "ACM Transactions on Graphics"
 REFERENCES = {
     "bokehbench": Reference(
         "{The bokehbench contributors}",
-        "bokehbench: A Ray-Traced Benchmark for Bokeh Rendering",
+        "bokehbench: A Benchmark for Bokeh Rendering",
         f"Software, release {bokehbench.__version__}",
         2026,
         kind="misc",

@@ -73,7 +73,7 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(__version__, prog_name="bokehbench")
 def main() -> None:
-    """A ray-traced benchmark for bokeh rendering. Start with `bokehbench demo`."""
+    """A benchmark for bokeh rendering. Start with `bokehbench demo`."""
     wait_passively()
     reuse_memory()
     collect_seldom()

@@ -89,6 +89,7 @@ def table(
             r"\centering",
             rf"\caption{{{caption}}}",
             r"\label{tab:bokehbench}",
+            r"\smallskip",
             *tabular(groups, [*body[:-1], r"\midrule", body[-1]]),
             r"\end{table*}",
             "",

@@ -24,7 +24,8 @@ from bokehbench.generator.solid.textures import shrunk
 
 SOLID_VERSION = 1
 _CASTS, _LAYOUTS = 20, 30  # tries: of a set of models, and of places for each set
-_SHRINKS = (1.0,) * _CASTS + tuple(0.85 ** (1 + n // 3) for n in range(24))  # of the things, for each cast
+_USERS_CASTS = 2  # a folder's meshes may all be too bulky, and each failed cast takes a second
+_SHRINKS = tuple(0.85 ** (1 + n // 2) for n in range(24))  # of the things, in each later cast
 _AMBIENT = 0.4
 _USUAL_METRES = 1.3
 
@@ -66,7 +67,8 @@ def arrange(
     recipe: SolidRecipe, assets: SolidAssets, camera: Camera, rng: np.random.Generator
 ) -> tuple[list[Thing], list[str], list[float]]:
     """Compact things, such as boxes, hide too much at the recipe's size, so they shrink until a layout holds."""
-    for shrink in _SHRINKS:
+    is_ours = recipe.meshes in recipe.sources["meshes"]
+    for shrink in (1.0,) * (_CASTS if is_ours else _USERS_CASTS) + _SHRINKS:
         cast = _cast(recipe, assets, rng)
         for _ in range(_LAYOUTS):
             cast.sort(key=lambda entry: entry[2] * rng.lognormal(0, 0.6))  # large things mostly stand behind
