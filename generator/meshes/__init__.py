@@ -26,26 +26,8 @@ READERS: dict[str, Callable[[Source], Iterator[Piece]]] = {
 }
 _TO_Y_UP = {"y": np.eye(3), "z": np.array([(1.0, 0, 0), (0, 0, 1), (0, -1, 0)])}
 # What lies beside meshes, and is none. Any other file that we do not read is named.
-_COMPANIONS = [
-    ".mtl",
-    ".bin",
-    ".txt",
-    ".md",
-    ".json",
-    ".csv",
-    ".pdf",
-    ".html",
-    ".xml",
-    ".yaml",
-    ".yml",
-    ".toml",
-    ".config",
-    ".pbtxt",
-    ".sdf",
-    ".binvox",
-    ".tga",
-    ".dds",
-]
+_COMPANIONS = {".mtl", ".bin", ".tga", ".dds", ".sdf", ".binvox", ".config", ".pbtxt"}
+_COMPANIONS |= {".txt", ".md", ".json", ".csv", ".pdf", ".html", ".xml", ".yaml", ".yml", ".toml"}
 
 
 class ReadMesh(NamedTuple):

@@ -16,6 +16,12 @@ _WIDTHS = {"SCALAR": 1, "VEC2": 2, "VEC3": 3, "VEC4": 4, "MAT4": 16}
 _GLB_HEAD = struct.Struct("<4sIII4s")  # magic, version, length; and the first chunk's length and type
 
 
+def _number(text: str) -> float:
+    """glTF lets an index or a count be written as 1.0 or 1e2."""
+    value = float(text)
+    return int(value) if value.is_integer() and abs(value) < 2**31 else value
+
+
 class GltfFile:
     """Only the JSON is read at first, so that a mesh over the limit costs little."""
 
@@ -25,7 +31,7 @@ class GltfFile:
             *_, length, _ = _GLB_HEAD.unpack(source.head(_GLB_HEAD.size))
             self.json_end = _GLB_HEAD.size + min(length, MAX_BYTES)
         text = source.head(self.json_end)[_GLB_HEAD.size :].rstrip(b"\0") if self.json_end else source.read()
-        self.tree: dict[str, Any] = json.loads(as_text(text))
+        self.tree: dict[str, Any] = json.loads(as_text(text), parse_float=_number)
         if not str(self.tree["asset"]["version"]).startswith("2."):
             raise BokehError(f"is glTF {self.tree['asset']['version']}; export it as glTF 2.0")
         self.buffer = cache(self._buffer)

@@ -263,6 +263,10 @@ TWINS = {
         gltf({"POSITION": BOARD + np.float32([0, 0, 0.4, 0])[:, None] * np.float32([1, 0, 0])}),
     ),
     "mirroring node": (gltf(edit=changed(nodes=[{"mesh": 0, "scale": [-1, 1, 1]}])), gltf()),
+    "integers written with a point": (
+        gltf(edit=lambda tree, add: tree.update(json.loads(json.dumps(tree), parse_int=float))),
+        gltf(),
+    ),
     "strip": (gltf(indices=np.uint8([0, 1, 3, 2]), mode=5), gltf()),
     "fan": (gltf(indices=None, mode=6), gltf()),
     **{
