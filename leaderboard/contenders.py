@@ -60,7 +60,7 @@ def contenders_of(found: list[Found]) -> list[Contender]:
     by_name = dict[str, list[Found]]()
     for one in sorted(found, key=lambda one: (one.root is None, one.run.record.time), reverse=True):
         by_name.setdefault(as_printed(one.run.record.method), []).append(one)
-    contenders = []
+    contenders = list[Contender]()
     for _, named in sorted(by_name.items()):
         methods: list[list[Found]] = []  # the versions of each method of this name
         for one in named:

@@ -147,7 +147,7 @@ def board_notes(board: Board) -> list[str]:
 def _pairs(board: Board) -> Rows:
     rows = []
     for column in board.filled:
-        family = []
+        family: Rows = []
         for one, other in combinations(board.ranked, 2):
             differences = one.means[column.name] - other.means[column.name]
             if differences.notna().any():

@@ -187,7 +187,7 @@ class SceneTask:
         kept, rows = {row.lens: row.values() for row in stored.rows} if stored else {}, []
         for lens, values in work.values.items():
             settings, spooled = sample.meta.lenses[lens], work.pictures[lens]
-            facts = {"lens": lens, "blur": settings.blur, "focus": round(settings.focus, _DIGITS)}
+            facts: dict[str, object] = {"lens": lens, "blur": settings.blur, "focus": round(settings.focus, _DIGITS)}
             facts |= {"focus_layer": sample.meta.focus_layers[lens], "f_number": settings.f_number}
             facts |= {"seconds": spooled.seconds, "file_format": spooled.file_format}
             rows.append(Row.model_validate(facts | Row.fields_for(kept.get(lens, {}) | values)))

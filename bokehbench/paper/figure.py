@@ -36,7 +36,7 @@ def choose_cases(comparison: Comparison, given: Sequence[str]) -> list[Case]:
     )
     order = (own - other).dropna().sort_values(ascending=column.lower_is_better, kind="stable").index
     places = {len(order) - 1: "worst", 0: "best", len(order) // 2: "median"}  # with few images, some are one
-    return [Case(title, *map(int, order[place])) for place, title in reversed(places.items())]
+    return [Case(title, int(order[place][0]), int(order[place][1])) for place, title in reversed(places.items())]
 
 
 def _parsed(text: str, comparison: Comparison) -> Case:

@@ -146,7 +146,7 @@ def beside_outlines(stage: Stage, silhouettes: np.ndarray, rng: np.random.Genera
     """Garden lamps on stakes, placed so that an object cuts each one's ball."""
     covered = silhouettes.max(0) > 0
     rows, columns = np.nonzero(ndimage.binary_dilation(covered) & ~covered)
-    bulbs, pieces, colours, size = [], [], _colours(15, rng), rng.uniform(0.2, 0.6)
+    bulbs, pieces, colours, size = list[Bulb](), [], _colours(15, rng), rng.uniform(0.2, 0.6)
     level, wanted = _level(size, rng), rng.integers(7, 15)
     for cell in rng.permutation(len(rows)):
         column, row = (np.array([columns[cell], rows[cell]]) + rng.random(2)) / len(covered)
@@ -179,7 +179,7 @@ def night_fixtures(
     if rng.random() < 0.7:
         yield lamp_posts(stage, rng)
     if rng.random() < 0.5:
-        yield fairy_lights(plants[rng.integers(len(plants))], rng)
+        yield fairy_lights(plants[int(rng.integers(len(plants)))], rng)
     if rng.random() < 0.6:
         yield moon(stage, rng)
     if rng.random() < 0.35:

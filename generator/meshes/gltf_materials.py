@@ -29,7 +29,7 @@ class Materials:
         attributes = primitive["attributes"]
         if "material" not in primitive and "COLOR_0" not in attributes:
             return piece._replace(colour=GREY)
-        material = (
+        material: dict[str, Any] = (
             self.file.tree["materials"][primitive["material"]] if "material" in primitive else {"doubleSided": True}
         )
         name, mode = material.get("name", primitive.get("material")), material.get("alphaMode", "OPAQUE")

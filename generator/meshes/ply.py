@@ -92,11 +92,11 @@ def _colours(table: Table) -> np.ndarray | None:
 
 def _tables(head: str, body: bytes) -> dict[str, Table]:
     """Text is read as if it were binary doubles."""
-    is_text, order = "format ascii" in head, ">" if "binary_big_endian" in head else "<"
+    is_text, is_big_endian = "format ascii" in head, "binary_big_endian" in head
     data, offset, tables = np.array(body.split(), float).tobytes() if is_text else body, 0, {}
 
     def kind(word: str) -> np.dtype:
-        return np.dtype(_TYPES.get(word, word)).newbyteorder(order)
+        return np.dtype(_TYPES.get(word, word)).newbyteorder(">" if is_big_endian else "<")
 
     for element in re.split(r"(?m)^element ", head)[1:]:
         (name, count), lines = element.split()[:2], re.findall(r"(?m)^property (?:list (\w+) )?(\w+) (\S+)", element)

@@ -51,8 +51,8 @@ def trace_lights(scene: LightsScene, lenses: Sequence[Lens], samples: Samples) -
         light[number][frame] += own
         if lamp.is_over_white:
             reached[number][frame] |= shares > 0
-    glared = np.stack(thread_map(scene.glare, light))
-    return Traced(glared, np.stack([with_rim(mask) for mask in reached]), disparity)
+    glared: list[np.ndarray] = thread_map(scene.glare, light)
+    return Traced(np.stack(glared), np.stack([with_rim(mask) for mask in reached]), disparity)
 
 
 def _surfaces(
