@@ -10,11 +10,24 @@ from bokehbench.method import Card, Method
 from bokehbench.registry import get_method
 
 __version__ = "0.3.0"
-__all__ = ["Aperture", "BokehError", "Card", "Dataset", "Lens", "Method", "evaluate", "get_method", "metrics", "tables"]
+__all__ = [
+    "Aperture",
+    "BokehError",
+    "Card",
+    "Dataset",
+    "Lens",
+    "Method",
+    "evaluate",
+    "get_method",
+    "metrics",
+    "recover_highlights",
+    "tables",
+]
 
 _NEEDS_TORCH = {
     "Dataset": "bokehbench.formats.shards",
     "evaluate": "bokehbench.harness.scoring",
+    "recover_highlights": "bokehbench.baselines.highlights.recovery",
     "tables": "bokehbench.leaderboard.publish",
 }
 

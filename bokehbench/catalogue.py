@@ -32,6 +32,11 @@ class AuthorsFile:
     shape: tuple[int, ...]
 
 
+# The step that every built-in method takes first, with the option `highlights=true`.
+RECOVERY = Network("highlights", "bokehbench.baselines.highlights.task:HighlightsTask", runs_with={"highlights": True})
+WITH_RECOVERY = "bokehbench.baselines.highlights.recovery:WithHighlights.of"
+
+
 @dataclass(frozen=True)
 class Builtin:
     """`target` is called with the options as keywords, after the files of its networks if it has any."""
@@ -48,8 +53,17 @@ class Builtin:
     retrained: bool = False  # its networks are our compact copies of other people's
     saw_solid: bool = False  # its networks learned from solid scenes too
 
+    @property
+    def every_option(self) -> dict[str, Any]:
+        """Its own and the one of highlight recovery, with their defaults."""
+        return self.options | {"highlights": False}
+
+    @property
+    def every_network(self) -> tuple[Network, ...]:
+        return *self.networks, RECOVERY
+
     def running(self, options: dict[str, Any]) -> list[Network]:
-        return [network for network in self.networks if network.runs_with.items() <= options.items()]
+        return [network for network in self.every_network if network.runs_with.items() <= options.items()]
 
 
 _RETRAINED = "Re-implemented and retrained at compact size; not the authors' model."
@@ -242,7 +256,7 @@ def version_of(row: str) -> str | None:
 
 
 def networks() -> dict[str, Network]:
-    return {network.name: network for spec in BUILTINS.values() for network in spec.networks}
+    return {network.name: network for spec in BUILTINS.values() for network in spec.every_network}
 
 
 def shipped_weights(network: str) -> Path:

@@ -14,7 +14,16 @@ from typing import TYPE_CHECKING, Any
 
 from bokehbench.base import files
 from bokehbench.base.user_code import blame, from_source, import_users
-from bokehbench.catalogue import BUILTINS, RESERVED, Builtin, Network, networks, shipped_weights
+from bokehbench.catalogue import (
+    BUILTINS,
+    RECOVERY,
+    RESERVED,
+    WITH_RECOVERY,
+    Builtin,
+    Network,
+    networks,
+    shipped_weights,
+)
 from bokehbench.errors import BokehError, nearest
 from bokehbench.lens import Lens
 from bokehbench.method import Card, FunctionMethod, Method, Render, check_aperture, check_inputs
@@ -105,6 +114,13 @@ def code_target(text: str) -> str | None:
     raise BokehError(f"unknown method '{text}'; {nearest(name, [*BUILTINS, 'oracle', *installed()])}")
 
 
+def with_highlights(text: str) -> str:
+    """The name of a built-in method that recovers highlights first."""
+    if code_target(text):
+        raise BokehError(f"--highlights is for built-in methods; in {text}, call bokehbench.recover_highlights.")
+    return f"{text},highlights=true"
+
+
 def load(text: str, weights: Sequence[Path] = ()) -> Loaded:
     """In this process. Of `weights`, a built-in method takes the files that hold one of its networks."""
     target = code_target(text)
@@ -130,7 +146,7 @@ def network_in(path: Path) -> str:
 
 def check_weights_are_used(weights: Sequence[Path], texts: Sequence[str]) -> None:
     names = {text.partition(",")[0] for text in texts} & BUILTINS.keys()
-    free = {file for name in names for network in BUILTINS[name].networks for file in _file_names(network)}
+    free = {file for name in names for network in BUILTINS[name].every_network for file in _file_names(network)}
     if weights and not free and any(text != "oracle" and code_target(text) for text in texts):
         raise BokehError(
             "--weights is for the networks of built-in methods, and none is named here. "
@@ -160,31 +176,46 @@ def _files_of(network: Network, own: dict[str, Path]) -> dict[str, Path]:
 def _builtin(text: str, weights: Sequence[Path]) -> Loaded:
     name, *settings = text.split(",")
     spec, given = BUILTINS[name], {network_in(path): path for path in weights}
-    own = {file: given[file] for network in spec.networks for file in _file_names(network) if file in given}
-    options = dict(spec.options)
-    for network in (network for network in spec.networks if own.keys() & _file_names(network)):
+    own = {file: given[file] for network in spec.every_network for file in _file_names(network) if file in given}
+    options = spec.every_option
+    for network in (network for network in spec.every_network if own.keys() & _file_names(network)):
         options |= network.runs_with  # giving a network's weights switches it on
     options |= dict(_option(spec, setting) for setting in settings)
     paths = {file: path for network in spec.running(options) for file, path in _files_of(network, own).items()}
     for file in sorted(own.keys() - paths.keys()):
         raise BokehError(f"{own[file]}: {text} does not run {file}; drop the option or the file.")
-    make = resolve_name(spec.target)
-    method = make(paths, **options) if spec.networks else make(**options)
-    changes = [f"{key}={str(value).lower()}" for key, value in options.items() if value != spec.options[key]]
+    method = _made(spec, paths, options)
+    changes = [f"{key}={str(value).lower()}" for key, value in options.items() if value != spec.every_option[key]]
     changes += [f"{network}={files.sha256(path)[:8]}" for network, path in sorted(own.items())]
-    update: dict[str, Any] = {"parameters": _parameters(paths) or None}
-    if spec.without_networks and not paths:
-        update |= {"description": f"{name} {spec.without_networks}: no network runs.", "training_data": ""}
-    if own:
-        update |= {"description": f"{name}, re-implemented, with {_whose(spec, own)}.", "training_data": ""}
-    card = spec.card.model_copy(update=update)
+    card = _card_of(spec, paths, own)
     return Loaded(
         ",".join([name, *changes]),
-        _Guarded(method, not paths, Card(apertures=card.apertures)),
+        _Guarded(method, not paths.keys() - {RECOVERY.name}, Card(apertures=card.apertures)),
         card,
         builtin=True,
         weights=paths,
     )
+
+
+def _made(spec: Builtin, paths: dict[str, Path], options: dict[str, Any]) -> Method:
+    make, settings = resolve_name(spec.target), {key: options[key] for key in spec.options}
+    own = {file: path for file, path in paths.items() if file != RECOVERY.name}
+    method = make(own, **settings) if spec.networks else make(**settings)
+    return resolve_name(WITH_RECOVERY)(method, paths[RECOVERY.name]) if RECOVERY.name in paths else method
+
+
+def _card_of(spec: Builtin, paths: dict[str, Path], own: dict[str, Path]) -> Card:
+    name, description, data = spec.card.name, spec.card.description, spec.card.training_data
+    if spec.without_networks and not paths.keys() - {RECOVERY.name}:
+        description, data = f"{name} {spec.without_networks}: no network runs.", ""
+    if replaced := {file: path for file, path in own.items() if file != RECOVERY.name}:
+        description, data = f"{name}, re-implemented, with {_whose(spec, replaced)}.", ""
+    if RECOVERY.name in paths:
+        description += (
+            f" Before it, {'the user' if RECOVERY.name in own else 'bokehbench'}'s network recovers highlights."
+        )
+    update = {"parameters": _parameters(paths) or None, "description": description, "training_data": data}
+    return spec.card.model_copy(update=update)
 
 
 def _whose(spec: Builtin, own: dict[str, Path]) -> str:
@@ -195,14 +226,13 @@ def _whose(spec: Builtin, own: dict[str, Path]) -> str:
 
 def _option(spec: Builtin, setting: str) -> tuple[str, Any]:
     name, (key, _, value) = spec.card.name, setting.partition("=")
-    if key not in spec.options:
-        hint = f"; {nearest(key, spec.options)}" if spec.options else "."
-        raise BokehError(f"{name} has no option '{key}'{hint}")
-    kind = type(spec.options[key])
+    if key not in spec.every_option:
+        raise BokehError(f"{name} has no option '{key}'; {nearest(key, spec.every_option)}")
+    kind = type(spec.every_option[key])
     try:
         return key, _SWITCH[value.lower()] if kind is bool else kind(value)
     except (KeyError, ValueError):
-        raise BokehError(f"{name}: cannot read {key}={value}; the default is {spec.options[key]}.") from None
+        raise BokehError(f"{name}: cannot read {key}={value}; the default is {spec.every_option[key]}.") from None
 
 
 def _parameters(paths: dict[str, Path]) -> int:

@@ -242,6 +242,19 @@ RECIPES: dict[str, Any] = {
         _SOLID.changed(name="mini-solid", scenes=2, size=256, rays=256, assets="builtin", meshes="builtin"),
         _LIGHTS,
         _LIGHTS.changed(name="test-shapes", scenes=20, random_apertures=True),
+        # Recovery learns from sharp pictures alone, so these have one lens, which does not blur.
+        _LIGHTS.changed(
+            name="train-highlights",
+            scenes=100,
+            seed=10,
+            rays=32,
+            sky_rays=1,
+            lamp_points=16,
+            split="fit",
+            procedural=0.1,
+            blurs=(0.0,),
+            random_lenses=1,
+        ),
         _LIGHTS.changed(
             name="train-lights",
             scenes=1000,

@@ -41,8 +41,8 @@ class _Places(NamedTuple):
     patches: np.ndarray  # [N, scale, 6]: the mean light, slope (y, x) and trust of its own surface
 
 
-def fill_hidden(sheets: Sheets, visible: int, trust: np.ndarray, largest_blur: float) -> None:
-    """Fill the sheets after number `visible`, whose pixels are as sure as `trust` says."""
+def fill_hidden(sheets: Sheets, visible: int, trust: np.ndarray, largest_blur: float, most: float) -> None:
+    """Fill the sheets after number `visible`, whose pixels are as sure as `trust` says, with light up to `most`."""
     disparity = sheets.disparity[visible]
     hops, steps = np.zeros((len(_WAYS), *disparity.shape), np.uint16), np.zeros(disparity.shape, bool)
     _count_hops(disparity, hops, steps)
@@ -57,7 +57,7 @@ def fill_hidden(sheets: Sheets, visible: int, trust: np.ndarray, largest_blur: f
         values, spare = spare, values
         patches.append(values[steps])
         patches[-1][:, :5] /= patches[-1][:, 5:]
-        patches[-1][:, :3] = patches[-1][:, :3].clip(0, 1)
+        patches[-1][:, :3] = patches[-1][:, :3].clip(0, most)
     numbers = np.cumsum(steps, dtype=np.int32).reshape(steps.shape) - 1
     places, farthest = _Places(hops, numbers, np.stack(patches, 1)), float(disparity.min())
     thread_map(lambda rows: _peel(places, sheets, visible, farthest, float(largest_blur), rows), bands)

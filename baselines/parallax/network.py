@@ -4,26 +4,19 @@ It mostly predicts how to mix pictures that it is given: the photo, and shifted 
 weights do not depend on the colours, and are learned far sooner than colours are.
 """
 
-from itertools import pairwise
-
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 
 from bokehbench.baselines.parallax.picture import Warped
 from bokehbench.lens import Lens
-from bokehbench.networks.layers import channels_last, enlarge
+from bokehbench.networks.layers import UNet, enlarge
 
 INPUTS = 10
 MULTIPLE = 8  # of the sides that it takes
 REACH_PX = 64  # of an output pixel into the input, rounded up to that multiple
 _NEAR_EDGE_PX = 8
-_FEATURES, _CANDIDATES, _LEAK = INPUTS + 4, 10, 0.1
-
-
-def _pair(inputs: int, outputs: int, stride: int) -> nn.Sequential:
-    first, second = nn.Conv2d(inputs, outputs, 3, stride, 1), nn.Conv2d(outputs, outputs, 3, 1, 1)
-    return nn.Sequential(first, nn.LeakyReLU(_LEAK, inplace=True), second, nn.LeakyReLU(_LEAK, inplace=True))
+_FEATURES, _CANDIDATES = INPUTS + 4, 10
 
 
 def _neighbours(batch: Tensor, step: int) -> list[Tensor]:
@@ -38,25 +31,17 @@ def _smoothed(batch: Tensor, step: int) -> Tensor:
     return (batch + left).add_(right).add_(above).add_(below).div_(5)
 
 
-class Corrector(nn.Module):
+class Corrector(UNet):
     """[B, INPUTS, H, W] to the picture. It starts as no change, and changes nothing far from what was guessed."""
 
     def __init__(self, widths: tuple[int, ...]) -> None:
-        super().__init__()
-        self.down = nn.ModuleList(
-            _pair(widths[n - 1] if n else 4 * _FEATURES, width, 2 if n else 1) for n, width in enumerate(widths)
-        )
-        self.narrow = nn.ModuleList(nn.Conv2d(deep, width, 1) for width, deep in pairwise(widths))
-        self.up = nn.ModuleList(nn.Conv2d(width, width, 3, 1, 1) for width in widths[:-1])
-        self.head = nn.Conv2d(widths[0], 4 * (3 + _CANDIDATES), 3, 1, 1)
-        for parameter in self.head.parameters():
-            nn.init.zeros_(parameter)
+        super().__init__(_FEATURES, 3 + _CANDIDATES, widths)
 
     def forward(self, inputs: Tensor) -> Tensor:
         warp, to_photo, guessed, radius = inputs[:, :3], inputs[:, 3:6], inputs[:, 6:7], inputs[:, 7:8]
         soft = _smoothed(warp, 1)
         details = [4 * to_photo, 12 * (soft - warp), 8 * (radius - _smoothed(radius, 1))]
-        output = self._u_net(torch.cat([2 * warp, 2 * inputs[:, 6:], _compressed(torch.cat(details, 1))], 1))
+        output = self.features_to_maps(torch.cat([2 * warp, 2 * inputs[:, 6:], _compressed(torch.cat(details, 1))], 1))
         copies = [*_neighbours(warp, 1), *_neighbours(_smoothed(soft, 2), 4)]
         changes = [to_photo, _smoothed(to_photo, 1) - to_photo, *(copy - warp for copy in copies)]
         offset, *weights = output.split([3, *[1] * _CANDIDATES], 1)
@@ -65,14 +50,6 @@ class Corrector(nn.Module):
             correction = correction.addcmul(weight, change)
         edges = (functional.max_pool2d(guessed, _NEAR_EDGE_PX) > 0).float()
         return warp + 0.5 + enlarge(functional.max_pool2d(edges, 3, 1, 1), inputs) * correction
-
-    def _u_net(self, features: Tensor) -> Tensor:
-        x, skips = channels_last(functional.pixel_unshuffle(features, 2)), []
-        for down in self.down:
-            skips.append(x := down(x))
-        for skip, narrow, up in reversed(list(zip(skips, self.narrow, self.up))):
-            x = functional.leaky_relu(up(skip + enlarge(narrow(x), skip)), _LEAK)
-        return functional.pixel_shuffle(self.head(x).float().contiguous(), 2)
 
 
 def _compressed(values: Tensor) -> Tensor:

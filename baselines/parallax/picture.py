@@ -29,8 +29,9 @@ class Warped(NamedTuple):
 class Warper:
     """On the CPU. The scene is rebuilt for the first lens, and again for another gamma or a blur that sees farther."""
 
-    def __init__(self, image: Tensor, disparity: Tensor) -> None:
-        self.image, self.rims = image, find_rims(image.numpy(), disparity.numpy())
+    def __init__(self, image: Tensor, disparity: Tensor, excess: Tensor | None = None) -> None:
+        """`excess` is linear light over the image's white."""
+        self.image, self.excess, self.rims = image, excess, find_rims(image.numpy(), disparity.numpy())
         self.gamma, self.largest_blur = math.nan, _USUAL_BLUR * min(disparity.shape)
         self.slabs: Slabs | None = None
 
@@ -39,8 +40,10 @@ class Warper:
         if self.slabs is None or lens.gamma != self.gamma or blur > self.largest_blur:
             self.slabs, self.gamma = None, lens.gamma
             self.largest_blur = 2 * blur if blur > self.largest_blur else self.largest_blur
-            light = power(self.image, lens.gamma).permute(1, 2, 0).contiguous().numpy()
-            self.slabs = rebuild(self.rims, light, self.largest_blur)
+            light = power(self.image, lens.gamma)
+            if self.excess is not None:
+                light += self.excess
+            self.slabs = rebuild(self.rims, light.permute(1, 2, 0).contiguous().numpy(), self.largest_blur)
         return self.slabs
 
     def __call__(self, lens: Lens) -> Warped:

@@ -64,16 +64,23 @@ def _hard_rims(disparity: np.ndarray) -> Rims:
 def unmix(rims: Rims, light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The light [2, H, W, 3] of the rim and of what is behind it, and the cover with which they mix to `light`."""
     sides, cover = np.stack([light, light]), rims.cover.copy()
-    _relax(rims, np.argwhere(cover > 0), light, sides, cover)
+    _relax(rims, np.argwhere(cover > 0), light, brightest(light), sides, cover)
     return sides, cover
 
 
+def brightest(light: np.ndarray) -> float:
+    """What a guess may reach: white, or more if light was recovered."""
+    return max(1.0, float(light.max()))
+
+
 @kernel
-def _relax(rims: Rims, pixels: np.ndarray, light: np.ndarray, sides: np.ndarray, cover: np.ndarray) -> None:
+def _relax(
+    rims: Rims, pixels: np.ndarray, light: np.ndarray, most: float, sides: np.ndarray, cover: np.ndarray
+) -> None:
     """Each side takes its neighbours' mean, then the least change that explains the pixel (Germer et al. 2020)."""
     height, width = cover.shape
     means = np.empty((2, 3), np.float32)
-    slack = 1.0 if rims.hard else 0.0  # light outside 0..1 makes up for a cover that was guessed wrong
+    slack = 1.0 if rims.hard else 0.0  # light outside its bounds makes up for a cover that was guessed wrong
     for sweep in range(_SWEEPS):
         for number in range(len(pixels)):
             y, x = pixels[-1 - number if sweep % 2 else number]
@@ -105,12 +112,12 @@ def _relax(rims: Rims, pixels: np.ndarray, light: np.ndarray, sides: np.ndarray,
                 own_light, mixed = light[y, x, channel], share * means[0, channel] + (1 - share) * means[1, channel]
                 change = (own_light - mixed) / (share**2 + (1 - share) ** 2)
                 # What one side cannot take goes to the other.
-                far = _bounded(means[1, channel] + (1 - share) * change, slack)
-                near = _bounded((own_light - (1 - share) * far) / share, slack) if share else means[0, channel]
-                far = _bounded((own_light - share * near) / (1 - share), slack) if share < 1 else far
+                far = _bounded(means[1, channel] + (1 - share) * change, most, slack)
+                near = _bounded((own_light - (1 - share) * far) / share, most, slack) if share else means[0, channel]
+                far = _bounded((own_light - share * near) / (1 - share), most, slack) if share < 1 else far
                 sides[0, y, x, channel], sides[1, y, x, channel] = near, far
 
 
 @inlined
-def _bounded(light: float, slack: float) -> float:
-    return min(max(light, -slack), 1 + slack)
+def _bounded(light: float, most: float, slack: float) -> float:
+    return min(max(light, -slack), most + slack)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bokehbench.base.simd import kernel
 from bokehbench.baselines.parallax.hidden import Sheets, fill_hidden
-from bokehbench.baselines.parallax.rims import STEP, Rims, unmix
+from bokehbench.baselines.parallax.rims import STEP, Rims, brightest, unmix
 
 VISIBLE, HIDDEN = 2, 3  # how many sheets: the rims and the photo; then the guesses
 
@@ -25,7 +25,7 @@ def rebuild(rims: Rims, light: np.ndarray, largest_blur: float) -> Slabs:
     sheets = Sheets(*(np.zeros(size, np.float32) for size in (shape, shape, (*shape, 3), shape)))
     sheets.light[:VISIBLE], sheets.alpha[0] = unmix(rims, light)
     sheets.disparity[0], sheets.disparity[1], sheets.alpha[1] = rims.near, rims.far, 1
-    fill_hidden(sheets, 1, 1 - np.maximum(sheets.alpha[0], rims.doubt), largest_blur)
+    fill_hidden(sheets, 1, 1 - np.maximum(sheets.alpha[0], rims.doubt), largest_blur, brightest(light))
     slabs = Slabs(sheets, sheets.disparity.copy(), np.empty((3, *shape[1:]), np.float32))
     _join(slabs)
     return slabs

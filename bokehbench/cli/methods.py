@@ -12,5 +12,6 @@ def command() -> None:
         if spec.options:
             click.echo(" " * 11 + "Options: " + ",".join(f"{k}={str(v).lower()}" for k, v in spec.options.items()))
     click.echo(f"{ORACLE.name:<10} {ORACLE.description}")
+    click.echo(f"Every one but {ORACLE.name} also takes highlights=true, which first recovers the light that clipped.")
     for name, target in sorted(installed().items()):
         click.echo(f"{name:<10} Installed: {target}")

@@ -31,6 +31,7 @@ def _points(context: click.Context, parameter: click.Parameter, texts: tuple[str
 @click.option("--blades", type=int, default=0, metavar="N", help="Of the aperture. 0, the default, is round.")
 @click.option("--rotation", type=float, default=0.0, metavar="DEGREES", help="Of the blades, anticlockwise.")
 @click.option("--squeeze", type=float, default=1.0, help="Anamorphic: 2 makes balls half as wide as they are high.")
+@click.option("--highlights", is_flag=True, help="Recover the light of clipped lamps and sky, for a built-in method.")
 @click.option("--sweep", type=click.IntRange(2, 200), metavar="FRAMES", help="Animate the focus: .gif, .webp or .png.")
 @options.out("The picture. With several lenses, each name gains its blur and focus.")
 @click.option("--normalize", is_flag=True, help="Stretch DISPARITY to 0..1.")
@@ -39,11 +40,13 @@ def _points(context: click.Context, parameter: click.Parameter, texts: tuple[str
 @options.depth_model
 @options.weights
 @options.device
-def command(method: str, out: Path, weights: tuple[Path, ...], device: str, **settings: Any) -> None:
+def command(method: str, out: Path, weights: tuple[Path, ...], device: str, highlights: bool, **settings: Any) -> None:
     """Render shallow depth of field for IMAGE. Without DISPARITY, a depth model predicts it."""
     from bokehbench.aperture import Aperture
     from bokehbench.photos.render import Photo, Shots, render_photo
+    from bokehbench.registry import with_highlights
 
+    method = with_highlights(method) if highlights else method
     photo = Photo(*(settings.pop(key) for key in ("image", "disparity", "normalize", "depth", "invert", "depth_model")))
     aperture = Aperture(*(settings.pop(key) for key in ("blades", "rotation", "squeeze")))
     for path in render_photo(photo, Shots(aperture=aperture, **settings), method, out, weights, device):

@@ -122,6 +122,10 @@ class Sample:
     def disparity(self) -> Tensor:
         return self._decode("disparity.npy")[0]
 
+    @property
+    def has_light(self) -> bool:
+        return "light.npy" in self._members
+
     @cached_property
     def light(self) -> Tensor:
         """The sharp image's linear light, [3, H, W], before clipping. Only scenes with lights store it."""

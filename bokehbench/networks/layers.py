@@ -1,12 +1,14 @@
 """Layers and resizing that several networks use."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 _STRIP_PIXELS = 1_200_000
+_LEAK = 0.1
 
 
 class ConvUnit(nn.Sequential):
@@ -58,6 +60,34 @@ def conv_unit(inputs: int, outputs: int, size: int = 3, stride: int = 1, relu: b
 def enlarge(batch: Tensor, model: Tensor) -> Tensor:
     """Resize bilinearly to the height and width of `model`."""
     return nn.functional.interpolate(batch, model.shape[-2:], mode="bilinear")
+
+
+def _pair(inputs: int, outputs: int, stride: int) -> nn.Sequential:
+    first, second = nn.Conv2d(inputs, outputs, 3, stride, 1), nn.Conv2d(outputs, outputs, 3, 1, 1)
+    return nn.Sequential(first, nn.LeakyReLU(_LEAK, inplace=True), second, nn.LeakyReLU(_LEAK, inplace=True))
+
+
+class UNet(nn.Module):
+    """The body of our own networks. Its first level is at half size, and its maps start as 0."""
+
+    def __init__(self, features: int, maps: int, widths: tuple[int, ...]) -> None:
+        super().__init__()
+        self.down = nn.ModuleList(
+            _pair(widths[n - 1] if n else 4 * features, width, 2 if n else 1) for n, width in enumerate(widths)
+        )
+        self.narrow = nn.ModuleList(nn.Conv2d(deep, width, 1) for width, deep in pairwise(widths))
+        self.up = nn.ModuleList(nn.Conv2d(width, width, 3, 1, 1) for width in widths[:-1])
+        self.head = nn.Conv2d(widths[0], 4 * maps, 3, 1, 1)
+        for parameter in self.head.parameters():
+            nn.init.zeros_(parameter)
+
+    def features_to_maps(self, features: Tensor) -> Tensor:
+        x, skips = channels_last(nn.functional.pixel_unshuffle(features, 2)), []
+        for down in self.down:
+            skips.append(x := down(x))
+        for skip, narrow, up in reversed(list(zip(skips, self.narrow, self.up))):
+            x = nn.functional.leaky_relu(up(skip + enlarge(narrow(x), skip)), _LEAK)
+        return nn.functional.pixel_shuffle(self.head(x).float().contiguous(), 2)
 
 
 def halve(batch: Tensor) -> Tensor:

@@ -138,7 +138,8 @@ def _start_from(path: Path, run: Run, model: nn.Module) -> str:
 
 def _scenes(run: Run, names: str | tuple[str, ...], device: torch.device) -> tuple[list[Scenes], list[Scenes]]:
     """What to learn from, and what to validate on."""
-    recipes = [RECIPES[name].changed(assets=run.assets) for name in ([names] if isinstance(names, str) else names)]
+    recipes = [RECIPES[name] for name in ([names] if isinstance(names, str) else names)]
+    recipes = [recipe.changed(assets=run.assets) if "assets" in recipe.sources else recipe for recipe in recipes]
     if run.assets == "builtin":  # which asks for no download
         recipes = [recipe.changed(**dict.fromkeys(recipe.sources, "builtin")) for recipe in recipes]
     tracer = "cpu" if run.workers else str(device)

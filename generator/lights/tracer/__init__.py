@@ -51,7 +51,7 @@ def trace_lights(scene: LightsScene, lenses: Sequence[Lens], samples: Samples) -
         light[number][frame] += own
         if lamp.is_over_white:
             reached[number][frame] |= shares > 0
-    glared: list[np.ndarray] = thread_map(scene.glare, light)
+    glared = thread_map(scene.glare.__call__, light)
     return Traced(np.stack(glared), np.stack([with_rim(mask) for mask in reached]), disparity)
 
 

@@ -40,7 +40,9 @@ def test_loss_falls_and_the_checkpoint_can_be_scored(shards, data, tmp_path):
     assert "fit no method" in refused("score", data, "--method", "mpib", "--weights", own, "--out", tmp_path)
 
 
-@pytest.mark.parametrize("network", ["mpi-net", "aup-net", "inpainter", "deeplens", "bokehme", "parallax"])
+@pytest.mark.parametrize(
+    "network", ["mpi-net", "aup-net", "inpainter", "deeplens", "bokehme", "parallax", "highlights"]
+)
 def test_resumed_run_matches_an_unbroken_one(shards, tmp_path, network):
     job = ("train", network, *shards, "--steps", 3, "--out")
     run(*job, tmp_path / "unbroken")

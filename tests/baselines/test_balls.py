@@ -1,0 +1,60 @@
+"""Parallax with the light that clipping took, against the ray tracer."""
+
+import numpy as np
+import pytest
+import torch
+
+from bokehbench import Aperture, Lens
+from bokehbench.baselines.parallax.lamps import take_lamps
+from bokehbench.baselines.parallax.method import Parallax
+from bokehbench.generator import Layer, Scene, trace
+from helpers import disc, psnr
+
+SIDE, WALL, LAMP = 96, 0.02, np.s_[..., 47:50, 47:50]
+
+
+def rendered(level, lens, disparity):
+    """Linear light, of one lamp of 3 x 3 px before a dark wall."""
+    light = torch.full((3, SIDE, SIDE), WALL)
+    light[LAMP] = level
+    image = light.clamp(max=1) ** (1 / lens.gamma)
+    render = Parallax({}, network=False).prepare_with_excess(image, disparity, (light - 1).clamp(min=0))
+    return render(lens) ** lens.gamma
+
+
+@pytest.mark.parametrize("gamma", [2.2, 4.0])
+@pytest.mark.parametrize("level", [2, 150])
+def test_a_ball_is_flat_has_a_sharp_rim_and_carries_its_power(level, gamma):
+    ball = rendered(level, Lens(40, 0.85, gamma), torch.full((SIDE, SIDE), 0.1))[0] - WALL
+    inside = ball[disc(SIDE, SIDE, 48, 48, 27) == 1]
+    assert inside.max() < 1.03 * inside.min()
+    assert ball[disc(SIDE, SIDE, 48, 48, 33) == 0].abs().max() < 0.01 * inside.min()
+    assert float(ball.sum()) == pytest.approx(9 * (level - WALL), rel=0.01)
+
+
+@pytest.mark.parametrize("aperture", [Aperture(), Aperture(5, 20), Aperture(squeeze=0.7)])
+@pytest.mark.parametrize("focus", [0.85, 0.6, -0.4])
+def test_a_ball_is_cut_as_the_ray_tracer_cuts_it(focus, aperture):
+    wall, post = torch.zeros(3, SIDE, SIDE), torch.zeros(4, SIDE, SIDE)
+    wall[LAMP], post[3] = 1, disc(SIDE, SIDE, 68, 42, 12).round()
+    scene, lens = Scene([Layer(post, 0.85), Layer(wall, 0.1)]), Lens(36, focus, 1.0, aperture)
+    truth = 80 * trace(scene, lens, rays=20_000)
+    cut, whole = (
+        rendered(80 + WALL, lens, one) - WALL for one in (scene.disparity_map(), torch.full_like(post[0], 0.1))
+    )
+    assert psnr(cut, truth.clamp(max=1 - WALL)) > psnr(whole, truth.clamp(max=1 - WALL)) + 8
+
+
+def test_a_lamp_in_focus_is_as_the_photo_has_it():
+    picture = rendered(50, Lens(40, 0.1), torch.full((SIDE, SIDE), 0.1))
+    assert picture[LAMP].min() == 1
+    assert float(picture.sum()) == pytest.approx(3 * (9 + (SIDE**2 - 9) * WALL), rel=1e-3)
+
+
+def test_sky_through_a_gap_is_no_lamp():
+    light, over_white = np.full((SIDE, SIDE, 3), 0.1, np.float32), np.zeros((SIDE, SIDE), bool)
+    over_white[LAMP] = True
+    light[over_white] = 5
+    assert take_lamps(light, over_white, np.where(over_white, 0.02, 0.2)) == []
+    (lamp,) = take_lamps(light, over_white, np.where(over_white, 0.2, 0.02))
+    assert (lamp.disparity, light.max()) == pytest.approx((0.2, 0.1), abs=1e-6)
