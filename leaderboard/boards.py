@@ -72,8 +72,12 @@ class Board:
         wishes = self.rank_by, self.suite and self.suite.rank_by, self.record.rank_by, USUAL_SUITE.rank_by
         return next((c for wish in wishes for c in self.filled or self.columns if c.name == wish), self.columns[0])
 
-    def hides_a_version_of(self, column: Column) -> bool:
-        """Whether a row is blank in this column because its values are of another version."""
+    @cached_property
+    def of_mixed_versions(self) -> list[Column]:
+        """The columns in which a row is blank because its values are of another version."""
+        return list(filter(self._hides_a_version_of, self.columns))
+
+    def _hides_a_version_of(self, column: Column) -> bool:
         for one in (one for one in self.standings if one.rows[column.name].isna().all()):
             stored = one.contender.rows
             if any(
@@ -107,9 +111,11 @@ def board_key(record: RunRecord) -> BoardKey:
     return record.dataset_id, record.protocol, record.track
 
 
-def scene_means(rows: pd.DataFrame, columns: Sequence[Column], gaps: Sequence[Gap] = ()) -> pd.DataFrame:
+def scene_means(
+    rows: pd.DataFrame, columns: Sequence[Column], gaps: Sequence[Gap] = (), within: Sequence[pd.Series] = ()
+) -> pd.DataFrame:
     """An image whose region is empty is left out of that region's means. A mean over a gap would be cited as whole."""
-    means = rows.groupby("scene")[[column.name for column in columns]].mean()
+    means = rows.groupby([*within, rows.scene])[[column.name for column in columns]].mean()
     for gap in gaps:
         means[gap.column or list(means.columns)] = np.nan
     return means

@@ -139,7 +139,7 @@ def board_notes(board: Board) -> list[str]:
     lines = [board.record.fitted] if board.record.fitted else []
     for label in dict.fromkeys(column.label for column in board.filled if column.has_unusual_weights):
         lines.append(f"{label} here is from other weights than the usual ones, so it compares with nobody else's.")
-    for label in dict.fromkeys(column.label for column in board.columns if board.hides_a_version_of(column)):
+    for label in dict.fromkeys(column.label for column in board.of_mixed_versions):
         lines.append(f"{label} is blank for rows that have it from another version or other weights; score them again.")
     return lines
 
@@ -148,8 +148,9 @@ def _pairs(board: Board) -> Rows:
     rows = []
     for column in board.filled:
         family: Rows = []
-        for one, other in combinations(board.ranked, 2):
-            differences = one.means[column.name] - other.means[column.name]
+        scores = {one.name: one.means[column.name] for one in board.ranked}
+        for one, other in combinations(scores, 2):
+            differences = scores[one] - scores[other]
             if differences.notna().any():
                 low, high = statistics.interval(differences)
                 test = {
@@ -158,7 +159,7 @@ def _pairs(board: Board) -> Rows:
                     "high": high,
                     "p": statistics.paired_p(differences),
                 }
-                family.append({"method": one.name, "other": other.name, "metric": column.name} | test)
+                family.append({"method": one, "other": other, "metric": column.name} | test)
         rows += [row | {"p_holm": p} for row, p in zip(family, statistics.holm([row["p"] for row in family]))]
     places = {one.name: place for place, one in enumerate(board.ranked)}
     return sorted(rows, key=lambda row: (places[row["method"]], places[row["other"]]))
@@ -170,8 +171,8 @@ def _breakdown(board: Board, fact: str) -> Rows:
         groups = one.rows[fact]
         if fact == "blur" and groups.nunique() > _MOST_BLURS:  # random lenses: quartiles, named by their mean
             groups = groups.groupby(pd.qcut(groups, 4, labels=False, duplicates="drop")).transform("mean").round(1)
-        for value, part in one.rows.groupby(groups):
-            rows.append({"method": one.name, fact: value} | scene_means(part, board.columns, one.gaps).mean().to_dict())
+        means = scene_means(one.rows, board.columns, one.gaps, [groups]).groupby(level=0).mean()
+        rows += [{"method": one.name, fact: value} | row for value, row in means.to_dict("index").items()]
     return rows
 
 

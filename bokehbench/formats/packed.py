@@ -1,6 +1,6 @@
 """Packed rows: a line for the record; then for each scene a line of its own, and a line for each of its rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -26,12 +26,21 @@ class Packed:
         if not path.is_file():
             return None
         status = path.stat()
-        return _read(path, status.st_mtime_ns, status.st_size, status.st_ino)
+        return _read(_File(path, (path.resolve(), status.st_mtime_ns, status.st_size, status.st_ino)))
+
+
+@dataclass(frozen=True)
+class _File:
+    """Two are equal if they are one file in one state, however its path is spelt."""
+
+    path: Path = field(compare=False)
+    stamp: tuple[object, ...]
 
 
 @lru_cache(maxsize=512)
-def _read(path: Path, *stamp: int) -> Packed:
+def _read(file: _File) -> Packed:
     """A merge can double lines. Those that agree are taken once, and those that do not are named."""
+    path = file.path
     numbered = [(number, line) for number, line in enumerate(read_text(path).split("\n"), 1) if line.strip()]
     lines = [(number, parse_table(line, "JSON", f"{path}, line {number}")) for number, line in numbered]
     first, values = lines[0] if lines else (1, {})
