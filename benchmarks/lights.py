@@ -24,6 +24,7 @@ from bokehbench.generator.solid.tracer.cpu import CpuRenderer
 from bokehbench.generator.solid.tracer.mitsuba import MitsubaRenderer
 
 TEST = RECIPES["test-lights"]
+SOME_SCENES = range(12, 16)  # two by night and two by day
 
 
 def decibels(a: np.ndarray, b: np.ndarray, masks: np.ndarray) -> list[float]:
@@ -56,7 +57,7 @@ def agreement() -> None:
 def convergence(dataset: str, scenes: Sequence[int]) -> None:
     """The stored truths of test-lights, in DATASET, against four times the samples in another pattern."""
     assets, samples = scene_maker(TEST).assets, Samples(4 * TEST.rays, 4 * TEST.sky_rays, 4 * TEST.lamp_points, 1)
-    for index in scenes or range(4):
+    for index in scenes or SOME_SCENES:
         sample, draw = Dataset(dataset)[index], draw_scene(TEST, assets, index)
         numbers = range(len(sample.lenses))
         stored = np.stack([sample.bokeh(n).permute(1, 2, 0).numpy() ** 2.2 for n in numbers])
@@ -99,11 +100,11 @@ def scenes() -> None:
 
 @main.command("true-light")
 @click.argument("dataset")
-@click.option("--scenes", "count", default=10)
-def true_light(dataset: str, count: int) -> None:
+@click.argument("scenes", type=int, nargs=-1)
+def true_light(dataset: str, scenes: Sequence[int]) -> None:
     """PSNR and SSIM in the highlights when a method gets the unclipped light, divided by its peak, for the photo."""
     rows, methods = [], {name: get_method(name) for name in BUILTINS if name != "identity"}
-    for sample in map(Dataset(dataset).__getitem__, range(count)):
+    for sample in map(Dataset(dataset).__getitem__, scenes or SOME_SCENES):
         peak, gamma = float(sample.light.max()), sample.lenses[0].gamma
         for name, method in methods.items():
             render = method.prepare((sample.light / peak) ** (1 / gamma), sample.disparity)
