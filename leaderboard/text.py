@@ -20,7 +20,7 @@ MARKS = {
 RANGES = (
     "In brackets are the best and worst place that paired tests over the scenes allow, at 5% after Holm's correction."
 )
-_FEW_SCENES = 10
+FEW_SCENES = 10
 _TOO_FEW = "On so few scenes the tests tell few rows apart, so a wide range is no sign that methods are equally good."
 
 
@@ -70,7 +70,7 @@ def notes(tables: Tables, boards: Sequence[Board]) -> list[str]:
 
 def cautions(tables: Tables, boards: Sequence[Board]) -> list[str]:
     """For tables that show ranks."""
-    short = [board for board in boards if board.scenes < _FEW_SCENES and board.record.track != ABLATION]
+    short = [board for board in boards if board.scenes < FEW_SCENES and board.record.track != ABLATION]
     return [_TOO_FEW] if any(row["tied"] for board in short for row in tables.rows_of(board)) else []
 
 

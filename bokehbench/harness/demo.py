@@ -12,6 +12,7 @@ from bokehbench.leaderboard.publish import publish
 from bokehbench.metrics.lpips import has_local_backbone
 
 _FOLDERS = {"mini": "data", "mini-solid": "data-solid", "mini-lights": "data-lights"}
+_MOST_SCENES = 2  # of each kind: the fewest that give a paired test
 
 
 def demo(out: Path, device: str = "auto") -> str:
@@ -19,9 +20,10 @@ def demo(out: Path, device: str = "auto") -> str:
     options = Options(lpips=has_local_backbone(), execution=Execution(device).resolved())
     if not options.lpips:
         log.warning("LPIPS is skipped: it would download AlexNet. Set BOKEHBENCH_LPIPS_BACKBONE to a local copy.")
-    for recipe, folder in _FOLDERS.items():
-        log.info("tracing %s (a first run also compiles the kernels)", recipe)
-        generate(RECIPES[recipe], out / folder, options.execution)
+    for name, folder in _FOLDERS.items():
+        log.info("tracing %s (a first run also compiles the kernels)", name)
+        recipe = RECIPES[name]
+        generate(recipe.changed(scenes=min(recipe.scenes, _MOST_SCENES)), out / folder, options.execution)
         log.info("scoring every method")
         dataset = Dataset(out / folder)
         score(dataset, method_entries(["all"], dataset, options), out / "results", options)

@@ -144,6 +144,8 @@ def sentences(comparisons: Sequence[Comparison], title: str) -> str:
         "Intervals are 95\\% bootstrap intervals over scenes. The $p$-values are of two-sided paired $t$-tests over "
         f"scenes, with Holm's correction over the comparisons of {latex(title)} on each set."
     )
+    if any(one.board.scenes < text.FEW_SCENES for one in comparisons):
+        method += " On so few scenes the intervals are too narrow, and the tests tell few methods apart."
     return "\n\n".join([*paragraphs, rf"Table~\ref{{tab:bokehbench}} has all the scores. {method}"]) + "\n"
 
 

@@ -50,6 +50,7 @@ def test_help_does_not_import_torch():
     assert "torch" not in done.stderr
 
 
+@pytest.mark.slow
 def test_demo_ranks_every_method_with_no_download(tmp_path, monkeypatch):
     for name in ("mini", "mini-solid", "mini-lights"):
         monkeypatch.setitem(RECIPES, name, RECIPES[name].changed(size=48, scenes=1))

@@ -51,6 +51,7 @@ def test_table_and_sentences_are_true(paper, results):
     p, other_p = (stats.ttest_rel(means[MINE], means[name]).pvalue for name in (best, other))
     holm = min(1, 2 * p if p < other_p else max(p, 2 * other_p))
     assert f"difference ${(means[MINE] - means[best]).mean():+.2f}$" in said
+    assert "On so few scenes the intervals are too narrow" in said
     assert (f"p = {holm:.3f}" if holm >= 0.001 else "p < 0.001") in said
     (line,) = (line for line in table.splitlines() if line.startswith(BUILTINS[best].title))
     assert f"{means[best].mean():.2f}" in line.split(" & ")[2]

@@ -141,6 +141,7 @@ def test_rows_of_stale_imported_code_are_not_filed_under_the_edited_file(data, t
     assert np.array_equal(scored(data, importlib.reload(module).f, out="rows"), dimmed(data, 0.55))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [["-c", "{code}"], ["script.py"]])
 def test_function_of_a_notebook_or_a_script_runs_on_several_workers(data, tmp_path, start):
     code = "import bokehbench\nGAIN = 0.5\ndef f(image, disparity, lens): return image * GAIN\n"

@@ -126,6 +126,7 @@ def test_inpainter_counts_both_sides_of_the_edge_that_hides_a_layer():
     assert (of_back[:, 20:].diff() < 0).all()
 
 
+@pytest.mark.slow
 def test_paper_presets_take_a_step_and_render(shards, tmp_path):
     for network in ("mpi-net", "aup-net", "inpainter", "deeplens", "deepfocus"):
         first = ["--weights", tmp_path / "mpi-net/mpi-net.safetensors"] * (network == "aup-net")
