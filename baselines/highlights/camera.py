@@ -18,10 +18,11 @@ def log_uniform(low: float, high: float, rng: np.random.Generator) -> float:
 
 
 def lamps(side: int, rng: np.random.Generator) -> np.ndarray:
-    """A few lamps of one kind on black, with their glare. Some are oval, and some have a soft rim."""
+    """A few lamps of one kind on black, with their glare. Some are oval or soft, and some are only about white."""
     light, (rows, columns) = np.zeros((side, side, 3), np.float32), np.ogrid[:side, :side]
-    size, level = log_uniform(0.8, 7, rng), log_uniform(3, 200, rng)
-    warm = np.array([1, 0.6, 0.25]) ** rng.uniform(0, 1.6) if rng.random() < 0.75 else None
+    size, is_dim = log_uniform(0.8, 7, rng), rng.random() < 0.2
+    level = log_uniform(0.7, 2, rng) if is_dim else log_uniform(3, 200, rng)
+    warm = np.array([1, 0.6, 0.25]) ** rng.uniform(0, 0.2 if is_dim else 1.6) if rng.random() < 0.75 else None
     softness = rng.choice([1.0, 1.0, size])
     for _ in range(rng.integers(1, 9)):
         y, x = rng.uniform(0, side, 2)
