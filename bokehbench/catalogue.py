@@ -21,6 +21,7 @@ class Network:
     builds_on: str = ""  # a trained network that its Task needs
     foreign_suffixes: tuple[str, ...] = ()  # of other people's files that can take its place
     authors: tuple["AuthorsFile", ...] = ()  # which together take its place
+    learns_from_estimates: bool = False  # its Task uses a depth model's maps, where the scenes have them
 
 
 @dataclass(frozen=True)
@@ -215,8 +216,20 @@ _ENTRIES = (
             training_data=_MIXED_DATA,
             apertures=True,
         ),
-        options={"network": True},
-        networks=(Network("parallax", "bokehbench.baselines.parallax.task:ParallaxTask", runs_with={"network": True}),),
+        options={"network": True, "refined": False},
+        networks=(
+            Network(
+                "parallax",
+                "bokehbench.baselines.parallax.task:ParallaxTask",
+                runs_with={"network": True, "refined": False},
+            ),
+            Network(
+                "outlines",
+                "bokehbench.baselines.outlines.task:OutlinesTask",
+                runs_with={"network": True, "refined": True},
+                learns_from_estimates=True,
+            ),
+        ),
         without_networks="with the warp alone",
         variants=("network=false",),
         since="0.2.0",

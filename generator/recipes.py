@@ -224,6 +224,17 @@ RECIPES: dict[str, Any] = {
         Recipe(name="mini", scenes=4, size=256, assets="builtin", slant="mixed", blurs=(5.0, 10.0, 15.0, 20.0)),
         _COMPACT,
         _COMPACT.changed(name="validation-compact", scenes=48, seed=3, split="validation"),
+        # At the test sets' size, where an enlarged cut-out's matte is as soft as a blurred map.
+        _COMPACT.changed(
+            name="train-mattes",
+            scenes=120,
+            size=1024,
+            seed=12,
+            span=(0.45, 0.8),
+            procedural=0.1,
+            blurs=(12.0, 88.0),
+            random_lenses=2,
+        ),
         Recipe(name="validation", scenes=8, seed=2, split="validation", slant="mixed", blurs=(30.0, 70.0)),
         _SOLID,
         _SOLID.changed(
@@ -236,6 +247,18 @@ RECIPES: dict[str, Any] = {
             procedural=0.1,
             blurs=(6.0, 44.0),
             random_lenses=4,
+            focus_on_layer=0.8,
+        ),
+        # At the test sets' size, since a depth model's edges are as wide as its map is enlarged.
+        _SOLID.changed(
+            name="train-edges",
+            scenes=120,
+            seed=11,
+            rays=256,
+            split="fit",
+            procedural=0.1,
+            blurs=(12.0, 88.0),
+            random_lenses=2,
             focus_on_layer=0.8,
         ),
         _SOLID.changed(name="validation-solid", scenes=8, seed=6, split="validation", blurs=(30.0, 70.0)),

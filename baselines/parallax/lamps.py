@@ -5,12 +5,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from bokehbench.baselines.parallax.rims import STEP
+
 _WIDEST = 0.05  # of the short side; the copies of a wider light overlap, and views serve
 _LEAST_WIDEST_PX = 24
 _MOST_LAMPS = 300
 _RING_PX = 2
 _ENCLOSED = 0.75  # the share of its ring that is nearer, from which a light is sky seen through a gap
 _NEARER = 0.005
+_SPOT, _LEAST_SPOT_PX = 0.012, 13  # the width of the widest unclipped lamp: of the short side, and at least
+_CONTRAST = 4  # of a lamp over its surroundings, in linear light
+_LEAST_SHARE = 0.1  # of a ball's level to its surroundings'
+_WHITE = 0.98
+_FAINTEST = 0.01  # encoded, of a ball
 
 
 class Lamp(NamedTuple):
@@ -20,11 +27,31 @@ class Lamp(NamedTuple):
     disparity: float
 
 
-def take_lamps(light: np.ndarray, over_white: np.ndarray, disparity: np.ndarray) -> list[Lamp]:
-    """The strongest small patches of `over_white`. In `light`, [H, W, 3], each gives way to its surroundings."""
-    labels, count = ndimage.label(over_white, np.ones((3, 3)))
+def bright_spots(light: np.ndarray, disparity: np.ndarray, gamma: float) -> np.ndarray:
+    """A mask of the small lights in `light`, [3, H, W], whose balls would stand out. They need not be clipped."""
+    brightness = light.max(0)
+    side = max(round(_SPOT * min(brightness.shape)), _LEAST_SPOT_PX) | 1
+    # A ball shows first where its surroundings are darkest.
+    around = ndimage.minimum_filter(ndimage.uniform_filter(brightness, 3 * side), 3 * side)
+    lit = brightness > _CONTRAST * np.maximum(ndimage.grey_opening(brightness, side), around / 2)
+    labels, count = ndimage.label(lit, np.ones((3, 3)))
+    outside, steps = ndimage.maximum_filter(brightness * ~lit, 3), ndimage.morphological_gradient(disparity, 5)
+    peaks, rims, arounds, greatest_steps = maxima = np.zeros((4, count + 1), np.float32)
+    for greatest, values in zip(maxima, (brightness, outside, around, steps)):
+        np.maximum.at(greatest, labels[lit], values[lit])
+    levels = np.bincount(labels[lit], brightness[lit], count + 1) / (5 * side) ** 2  # of a ball of a usual size
+    is_alone = rims < peaks / 2  # and is no corner of something bright
+    # On an outline, only what is small and white is more likely a lamp than a paw, a hair or a gap.
+    is_small = np.bincount(labels[lit], minlength=count + 1) < side**2 / 2
+    is_alone &= (greatest_steps < STEP) | (is_small & (peaks > _WHITE**gamma))
+    return (is_alone & (levels > np.maximum(_LEAST_SHARE * arounds, _FAINTEST**gamma)))[labels]
+
+
+def take_lamps(light: np.ndarray, lit: np.ndarray, disparity: np.ndarray) -> list[Lamp]:
+    """The strongest small patches of `lit`. In `light`, [H, W, 3], each gives way to its surroundings."""
+    labels, count = ndimage.label(lit, np.ones((3, 3)))
     boxes, widest = ndimage.find_objects(labels), max(_WIDEST * min(labels.shape), _LEAST_WIDEST_PX)
-    powers = np.bincount(labels[over_white] - 1, light[over_white].sum(1), count)
+    powers = np.bincount(labels[lit] - 1, light[lit].sum(1), count)
     lamps = list[Lamp]()
     for number in np.argsort(-powers, kind="stable"):
         if len(lamps) == _MOST_LAMPS:
@@ -33,7 +60,7 @@ def take_lamps(light: np.ndarray, over_white: np.ndarray, disparity: np.ndarray)
             continue
         box = tuple(slice(max(span.start - _RING_PX, 0), span.stop + _RING_PX) for span in boxes[number])
         inside = labels[box] == number + 1
-        ring = ndimage.binary_dilation(inside, iterations=_RING_PX) & ~over_white[box]
+        ring = ndimage.binary_dilation(inside, iterations=_RING_PX) & ~lit[box]
         # One disparity serves the whole lamp: its glow clips too, but has the disparity of what lies behind.
         weights = np.square(light[box][inside].sum(1))
         own = float(np.quantile(disparity[box][inside], 0.5, weights=weights, method="inverted_cdf"))

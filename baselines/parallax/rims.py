@@ -14,6 +14,7 @@ _HARD_SHARE = 0.6  # of a map's steps that take one pixel, if it is a depth pass
 _LEAST_COVER = 0.01
 _SWEEPS = 4
 _LEAST_CONTRAST = 0.02  # squared; below it, colour says little about cover
+_BLACK = 1e-4
 _CROSS = ndimage.generate_binary_structure(2, 1)
 
 
@@ -25,6 +26,7 @@ class Rims(NamedTuple):
     cover: np.ndarray
     hard: bool  # the map does not tell the cover, so it is a first guess
     doubt: np.ndarray  # that what lies behind the rim is free of the near surface's colour, from 0 to 1
+    by_brightness: bool = False  # what a pixel's neighbours do not explain goes mostly to its brighter side
 
 
 def find_rims(image: np.ndarray, disparity: np.ndarray) -> Rims:
@@ -110,9 +112,12 @@ def _relax(
                 cover[y, x] = share = min(max(share + along / contrast, least), least + 0.5)
             for channel in range(3):
                 own_light, mixed = light[y, x, channel], share * means[0, channel] + (1 - share) * means[1, channel]
-                change = (own_light - mixed) / (share**2 + (1 - share) ** 2)
+                leeway = 1.0  # of the near side, against the far one's
+                if rims.by_brightness:
+                    leeway = (abs(means[0, channel]) + _BLACK) / (abs(means[1, channel]) + _BLACK)
+                change = (own_light - mixed) / (leeway * share**2 + (1 - share) ** 2)
                 # What one side cannot take goes to the other.
-                far = _bounded(means[1, channel] + (1 - share) * change, most, slack)
+                far = _bounded(means[1, channel] + (1 - share) * change, most, 0 if rims.by_brightness else slack)
                 near = _bounded((own_light - (1 - share) * far) / share, most, slack) if share else means[0, channel]
                 far = _bounded((own_light - share * near) / (1 - share), most, slack) if share < 1 else far
                 sides[0, y, x, channel], sides[1, y, x, channel] = near, far

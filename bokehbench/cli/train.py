@@ -18,6 +18,11 @@ from bokehbench.cli import options
 )
 @click.option("--mix", type=options.PATH, multiple=True, help="More shards, each set drawn from as often as --data.")
 @click.option("--mix-validation", type=options.PATH, multiple=True, help="The same for --validation.")
+@click.option(
+    "--depth-model",
+    metavar="NAME",
+    help="For outlines: also learn from this model's maps of --data. A hub name, or a folder.",
+)
 @click.option("--assets", default="photos", show_default=True, help="The pictures for scenes traced on the fly.")
 @click.option("--steps", type=options.COUNT, metavar="N", help="Instead of the preset's.")
 @click.option("--batch", type=options.COUNT, metavar="N", help="For each process, instead of the preset's.")
@@ -37,7 +42,11 @@ from bokehbench.cli import options
     help="Processes that make batches. Default: none on a CPU, several on a GPU.",
 )
 @click.option("--validation-batches", type=options.COUNT, default=24, metavar="N", show_default=True)
-@click.option("--weights", type=options.PATH, help="For aup-net: the mpi-net to build on, instead of the shipped one.")
+@click.option(
+    "--weights",
+    type=options.PATH,
+    help="The network to build on, instead of the shipped one: mpi-net for aup-net, outlines for parallax-refined.",
+)
 @click.option("--start-from", type=options.PATH, help="Weights of NETWORK to train further, on a new schedule.")
 @options.device
 def command(network: str, out: Path | None, **settings: Any) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-_STRIP_PIXELS = 1_200_000
+_STRIP_PIXELS = 400_000  # so few that the allocator reuses a strip's maps, which halves the time
 _LEAK = 0.1
 
 

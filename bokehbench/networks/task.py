@@ -17,6 +17,13 @@ Draw = Callable[[], Sample]  # gives a random training scene
 MIXED = ("train-compact", "train-solid")
 
 
+@dataclass(frozen=True, repr=False)
+class Estimated(Sample):
+    """A scene with a depth model's map, scaled and shifted to fit the true one."""
+
+    estimate: Tensor
+
+
 @dataclass(frozen=True)
 class Schedule:
     recipe: str | tuple[str, ...]  # traced on the fly when no shards are given; several share the draws equally

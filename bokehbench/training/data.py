@@ -12,11 +12,14 @@ from typing import Any
 import numpy as np
 import torch
 
+from bokehbench.base.parallel import Execution
 from bokehbench.errors import BokehError
 from bokehbench.formats.shards import Dataset, Sample
 from bokehbench.generator.generate import dataset_id, scene_maker
 from bokehbench.generator.recipes import BaseRecipe
-from bokehbench.networks.task import Task
+from bokehbench.harness.inputs import Track, choose_track
+from bokehbench.networks.task import Estimated, Task
+from bokehbench.tracks import ESTIMATED
 
 _MOST_WORKERS = 12
 
@@ -28,7 +31,7 @@ class Scenes:
     description: str
 
     @classmethod
-    def from_shards(cls, folder: Path) -> "Scenes":
+    def from_shards(cls, folder: Path, depth_model: str | None = None, device: str = "auto") -> "Scenes":
         dataset = Dataset(folder)
         manifest = dataset.manifest
         if manifest.split == "test":
@@ -37,7 +40,11 @@ class Scenes:
             raise BokehError(f"{folder} has shaped apertures, and our networks learn round ones; give another set.")
         dataset.verify()
         text = f"{len(dataset)} scenes of {manifest.name} ({manifest.split} split, id {manifest.dataset_id})"
-        return cls(dataset.__getitem__, len(dataset), text)
+        if not depth_model:
+            return cls(dataset.__getitem__, len(dataset), text)
+        track = choose_track(disparity=ESTIMATED, depth_model=depth_model)
+        track.get_ready(dataset, range(len(dataset)), Execution(device))
+        return cls(partial(_with_estimate, dataset, track), len(dataset), f"{text} with the maps of {track.argument}")
 
     @classmethod
     def on_the_fly(cls, recipe: BaseRecipe, device: str) -> "Scenes":
@@ -52,6 +59,11 @@ class Scenes:
             return parts[0]
         text = "an equal mix of " + " and ".join(part.description for part in parts)
         return cls(partial(_from_mix, tuple(parts)), len(parts) * 10**9, text)
+
+
+def _with_estimate(dataset: Dataset, track: Track, index: int) -> Sample:
+    sample = dataset[index]
+    return Estimated(sample.key, sample._members, track.disparity(dataset, sample))
 
 
 def _from_mix(parts: tuple[Scenes, ...], index: int) -> Sample:

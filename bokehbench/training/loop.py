@@ -49,6 +49,7 @@ class Run:
     start_from: Path | None = None
     mix: tuple[Path, ...] = ()  # more `data`
     mix_validation: tuple[Path, ...] = ()
+    depth_model: str | None = None  # whose maps the scenes of `data` and `validation` get too
 
 
 class _Objective(nn.Module):
@@ -78,6 +79,9 @@ def train(run: Run) -> Header:
         raise BokehError(f"{run.network} builds on no --weights; resume a run by its --out, or give --start-from.")
     if (run.mix and not run.data) or (run.mix_validation and not run.validation):
         raise BokehError("--mix adds to --data, and --mix-validation to --validation; give the first set there.")
+    if run.depth_model and not (run.data and networks()[run.network].learns_from_estimates):
+        takers = " and ".join(name for name, network in networks().items() if network.learns_from_estimates)
+        raise BokehError(f"--depth-model adds maps to the scenes of --data, for {takers}; give those, or drop it.")
     device = pick_device(run.device)
     if int(os.environ.get("WORLD_SIZE", 1)) > 1:
         if device.type == "mps":
@@ -144,8 +148,10 @@ def _scenes(run: Run, names: str | tuple[str, ...], device: torch.device) -> tup
         recipes = [recipe.changed(**dict.fromkeys(recipe.sources, "builtin")) for recipe in recipes]
     tracer = "cpu" if run.workers else str(device)
     folders = [run.data, *run.mix] if run.data else []
-    training = list(map(Scenes.from_shards, folders))
-    validation = list(map(Scenes.from_shards, [run.validation, *run.mix_validation] if run.validation else []))
+    training, validation = (
+        [Scenes.from_shards(first, run.depth_model, str(device)), *map(Scenes.from_shards, more)] if first else []
+        for first, more in ((run.data, run.mix), (run.validation, run.mix_validation))
+    )
     for folder, part in zip(folders, training):
         if not validation and "(train split" in part.description:
             log.warning("%s has the whole train split, so validation may show pictures that training has seen", folder)
@@ -189,6 +195,8 @@ def _train(run: Run, device: torch.device) -> Header:
     source += "".join(f" --mix {folder.name}" for folder in run.mix)
     source += f" --validation {run.validation.name}" if run.validation else ""
     source += "".join(f" --mix-validation {folder.name}" for folder in run.mix_validation)
+    if run.depth_model:
+        source += f" --depth-model {Path(run.depth_model).name if Path(run.depth_model).is_dir() else run.depth_model}"
     source += f" --start-from {run.start_from.name}" if run.start_from else ""
     settings = {
         "command": f"bokehbench train {run.network} --preset {run.preset} {source} --steps {schedule.steps} "

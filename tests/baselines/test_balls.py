@@ -1,14 +1,14 @@
-"""Parallax with the light that clipping took, against the ray tracer."""
+"""The balls that parallax draws, with the light that clipping took and without, against the ray tracer."""
 
 import numpy as np
 import pytest
 import torch
 
-from bokehbench import Aperture, Lens
-from bokehbench.baselines.parallax.lamps import take_lamps
+from bokehbench import Aperture, Lens, get_method, images
+from bokehbench.baselines.parallax.lamps import bright_spots, take_lamps
 from bokehbench.baselines.parallax.method import Parallax
 from bokehbench.generator import Layer, Scene, trace
-from helpers import disc, psnr
+from helpers import disc, psnr, texture
 
 SIDE, WALL, LAMP = 96, 0.02, np.s_[..., 47:50, 47:50]
 
@@ -58,3 +58,33 @@ def test_sky_through_a_gap_is_no_lamp():
     assert take_lamps(light, over_white, np.where(over_white, 0.02, 0.2)) == []
     (lamp,) = take_lamps(light, over_white, np.where(over_white, 0.2, 0.02))
     assert (lamp.disparity, light.max()) == pytest.approx((0.2, 0.1), abs=1e-6)
+
+
+def lights_behind_a_disc(hard, level=1.0):
+    wall, matte = torch.full((3, 192, 192), 0.03), disc(192, 192, 110, 110, 45)
+    for y, x in ((36, 36), (110, 52), (60, 150), (168, 140)):
+        wall[:, y - 1 : y + 2, x - 1 : x + 2] = level
+    orange = torch.tensor([0.95, 0.5, 0.1])[:, None, None].expand(3, 192, 192)
+    return Scene([Layer(torch.cat([orange, (matte.round() if hard else matte)[None]]), 0.85), Layer(wall, 0.1)])
+
+
+@pytest.mark.parametrize("gamma", [2.2, 4.0])
+@pytest.mark.parametrize(("hard", "level"), [(True, 1.0), (False, 1.0), (True, 0.6)])
+def test_small_lights_make_flat_balls_without_recovery_and_the_subject_has_no_halo(hard, level, gamma):
+    scene, lens = lights_behind_a_disc(hard, level), Lens(40, 0.85, gamma)
+    inputs, truth = (images.quantise(trace(scene, Lens(0, 0))), scene.disparity_map(), lens), trace(scene, lens)
+    ours = get_method("parallax,refined=true")(*inputs)
+    assert psnr(ours, truth) > psnr(get_method("mpib")(*inputs), truth)
+    inside = ours[:, disc(192, 192, 36, 36, 26) == 1] ** gamma
+    assert (inside.amax(1) < 1.03 * inside.amin(1)).all()
+    beside = (disc(192, 192, 110, 110, 60) == 1) & (disc(192, 192, 110, 110, 48) == 0)
+    assert (ours - truth)[:, 100:120, 150:][:, beside[100:120, 150:]].abs().max() < 0.005
+
+
+def test_texture_corners_and_white_things_on_an_outline_are_no_lamps():
+    flat, shape = np.full((SIDE, SIDE), 0.1, np.float32), disc(SIDE, SIDE, 48, 48, 20).numpy()
+    paw = disc(SIDE, SIDE, 48, 48, 6).numpy()
+    assert not bright_spots(texture(SIDE, SIDE, grain=2).numpy() ** 2.2, flat, 2.2).any()
+    assert not bright_spots(np.stack([0.001 + shape] * 3), flat, 2.2).any()
+    assert not bright_spots(np.stack([0.001 + paw] * 3), flat + 0.7 * paw, 2.2).any()
+    assert bright_spots(np.stack([0.001 + paw] * 3), flat, 2.2)[48, 48]

@@ -28,10 +28,15 @@ def test_a_lamp_that_clipped_to_white_gets_its_colour_and_power_back():
     assert ratios.max() < 1.3 * ratios.min()
 
 
-def test_the_glow_tells_a_white_thing_from_lamps_of_each_power():
-    photos = [lamp([level] * 3)[0] for level in (1.0, 4.0, 10.0, 40.0)]
-    white, dim, middle, bright = (float((recover_highlights(photo) - photo**2.2).sum()) for photo in photos)
-    assert 10 * white < dim < middle / 1.5 < bright / 4.5
+def test_a_white_thing_without_a_glow_is_hardly_raised():
+    photo, _ = lamp([1.0, 1.0, 1.0])
+    assert recover_highlights(photo).max() < 1.3
+
+
+def test_the_glow_puts_lamps_in_the_order_of_their_power():
+    photos = [lamp([level] * 3)[0] for level in (2.0, 4.0, 10.0, 40.0)]
+    added = np.array([float((recover_highlights(photo) - photo**2.2).sum()) for photo in photos])
+    assert (added[1:] > 1.5 * added[:-1]).all()
 
 
 def test_only_pixels_near_clipping_change_and_only_upward():

@@ -139,7 +139,20 @@ def test_render_gives_the_cpus_picture(tmp_path, kind):
 
 
 @both
-@pytest.mark.parametrize("network", ["mpi-net", "aup-net", "inpainter", "deeplens", "deepfocus", "bokehme", "parallax"])
+@pytest.mark.parametrize(
+    "network",
+    [
+        "mpi-net",
+        "aup-net",
+        "inpainter",
+        "deeplens",
+        "deepfocus",
+        "bokehme",
+        "parallax",
+        "highlights",
+        "outlines",
+    ],
+)
 def test_training_step(small, tmp_path, monkeypatch, kind, network):
     loaders, layouts, make_loader, normalise = [], set(), torch.utils.data.DataLoader, torch.nn.functional.batch_norm
 

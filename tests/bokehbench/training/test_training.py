@@ -14,7 +14,7 @@ from bokehbench.mpib.inpainter_task import hidden_parts
 from bokehbench.networks.task import Task
 from bokehbench.networks.weights import read_header
 from bokehbench.training.data import Batches, Loader, Scenes
-from helpers import refused, run, texture
+from helpers import refused, run, save_tiny_dpt, texture
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +41,17 @@ def test_loss_falls_and_the_checkpoint_can_be_scored(shards, data, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "network", ["mpi-net", "aup-net", "inpainter", "deeplens", "bokehme", "parallax", "highlights"]
+    "network",
+    [
+        "mpi-net",
+        "aup-net",
+        "inpainter",
+        "deeplens",
+        "bokehme",
+        "parallax",
+        "highlights",
+        "outlines",
+    ],
 )
 def test_resumed_run_matches_an_unbroken_one(shards, tmp_path, network):
     job = ("train", network, *shards, "--steps", 3, "--out")
@@ -71,6 +81,24 @@ def test_network_learns_from_a_mix_and_its_weights_are_used(shards, tmp_path, na
     trained, shipped = (get_method(name, weights=given)(image, disparity, Lens(9, 0.2)) for given in (own, ()))
     assert 0 < (trained - plain).abs().mean() < 0.3
     assert (trained - shipped).abs().mean() > 1e-4
+
+
+def test_a_depth_models_maps_are_learned_from_and_the_weights_are_used(shards, tmp_path):
+    model, job = save_tiny_dpt(tmp_path / "tiny-dpt"), ("train", "outlines", *shards, "--steps", 2, "--out")
+    run(*job, tmp_path / "plain")
+    run(*job, tmp_path / "run", "--depth-model", model)
+    plain, learned = weights(tmp_path / "plain"), weights(tmp_path / "run")
+    assert not torch.equal(plain["model.head.weight"], learned["model.head.weight"])
+    own = tmp_path / "run/outlines.safetensors"
+    assert "--depth-model tiny-dpt --steps" in own.with_suffix(".md").read_text()
+    inputs = texture(33, 41), (texture(33, 41, grain=9)[0] > 0.5).float(), Lens(9, 0.2)
+    trained, shipped = get_method("parallax", weights=own)(*inputs), get_method("parallax,refined=true")(*inputs)
+    assert 1e-4 < (trained - shipped).abs().mean() < 0.1
+
+
+def test_a_depth_model_is_refused_where_its_maps_would_go_unused(shards, tmp_path):
+    for job in (("deepfocus", *shards), ("outlines",)):
+        assert "--depth-model adds maps" in refused("train", *job, "--depth-model", "any", "--out", tmp_path)
 
 
 def test_a_mix_draws_from_each_set_equally_and_reaches_all_its_scenes():
