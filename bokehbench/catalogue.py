@@ -211,22 +211,25 @@ _ENTRIES = (
         "bokehbench.baselines.parallax.method:Parallax",
         Card(
             name="parallax",
-            version="2",
-            description="Warps the photo to many aperture points; a small network corrects the edges. Our own.",
+            version="3",
+            description="Warps the photo to many aperture points, and draws lamps as balls. Small networks mend the "
+            "map's edges and the picture's. Our own.",
             training_data=_MIXED_DATA,
             apertures=True,
         ),
-        options={"network": True, "refined": False},
+        options={"network": True},
         networks=(
             Network(
                 "parallax",
                 "bokehbench.baselines.parallax.task:ParallaxTask",
-                runs_with={"network": True, "refined": False},
+                runs_with={"network": True},
+                builds_on="outlines",
+                learns_from_estimates=True,
             ),
             Network(
                 "outlines",
                 "bokehbench.baselines.outlines.task:OutlinesTask",
-                runs_with={"network": True, "refined": True},
+                runs_with={"network": True},
                 learns_from_estimates=True,
             ),
         ),

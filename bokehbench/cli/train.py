@@ -45,7 +45,7 @@ from bokehbench.cli import options
 @click.option(
     "--weights",
     type=options.PATH,
-    help="The network to build on, instead of the shipped one: mpi-net for aup-net, outlines for parallax-refined.",
+    help="The network to build on, instead of the shipped one: mpi-net for aup-net, outlines for parallax.",
 )
 @click.option("--start-from", type=options.PATH, help="Weights of NETWORK to train further, on a new schedule.")
 @options.device
