@@ -13,6 +13,7 @@ _MOST_LAMPS = 300
 _RING_PX = 2
 _ENCLOSED = 0.75  # the share of its ring that is nearer, from which a light is sky seen through a gap
 _NEARER = 0.005
+_BRIGHTEST_SKY = 12  # times white
 _SPOT, _LEAST_SPOT_PX = 0.012, 13  # the width of the widest unclipped lamp: of the short side, and at least
 _CONTRAST = 4  # of a lamp over its surroundings, in linear light
 _LEAST_SHARE = 0.1  # of a ball's level to its surroundings'
@@ -64,7 +65,8 @@ def take_lamps(light: np.ndarray, lit: np.ndarray, disparity: np.ndarray) -> lis
         # One disparity serves the whole lamp: its glow clips too, but has the disparity of what lies behind.
         weights = np.square(light[box][inside].sum(1))
         own = float(np.quantile(disparity[box][inside], 0.5, weights=weights, method="inverted_cdf"))
-        if ring.any() and (disparity[box][ring] > own + _NEARER).mean() < _ENCLOSED:
+        is_enclosed = (ring & (disparity[box] > own + _NEARER)).sum() >= _ENCLOSED * ring.sum()
+        if ring.any() and (not is_enclosed or light[box][inside].max() > _BRIGHTEST_SKY):
             taken = (light[box] - np.median(light[box][ring], 0)).clip(min=0) * inside[..., None]
             light[box] -= taken
             lamps.append(Lamp(box[0].start, box[1].start, taken, own))

@@ -1,6 +1,6 @@
 """Rendering the views fast: slabs are drawn a vector at a time into a z-buffer, a band of rows at a time.
 
-A run is 8 or 16 neighbours on one surface. They mostly move by the same whole pixels, so drawing them is a few vector
+A run is 16 neighbours on one surface. They mostly move by the same whole pixels, so drawing them is a few vector
 operations. Runs are sorted by disparity and row, so that a band finds the ones that land in it without a search.
 """
 
@@ -11,7 +11,6 @@ import numpy as np
 
 from bokehbench.base.devices import thread_map
 from bokehbench.base.simd import (
-    TILE_WIDTH,
     aligned,
     bare_kernel,
     inlined,
@@ -28,7 +27,7 @@ from bokehbench.baselines.parallax.rims import STEP
 from bokehbench.baselines.parallax.scene import VISIBLE, Slabs
 from bokehbench.baselines.parallax.views import DISPARITY, GUESSED, LEAST_DEFOCUS, Views
 
-_LANES, _BAND_ROWS = TILE_WIDTH, 12
+_LANES, _BAND_ROWS = 16, 12
 _BINS, _CELLS = 48, 1024  # of the disparity range: to sort runs, and to look up a level
 _TOP, _UNDERSIDE, _ALPHA, _LIGHT, _FIELDS = 0, 1, 2, 3, 6
 _RUN = np.dtype([("y", "i4"), ("x", "i4"), ("sheet", "i2"), ("lanes", "u2"), ("low", "f4"), ("high", "f4")], align=True)
