@@ -18,6 +18,7 @@ MULTIPLE = 8  # of the sides that it takes
 REACH_PX = 64  # of an output pixel into the input, rounded up to that multiple
 _NEAR_EDGE_PX = 8
 _ESTIMATE_IS_A_GUESS = 0.25  # at every pixel, so the network may correct them all
+_FLAT = 0.01**2
 _FEATURES, _CANDIDATES = INPUTS + 4, 10
 
 
@@ -51,7 +52,10 @@ class Corrector(UNet):
         for weight, change in zip(weights, changes, strict=True):
             correction = correction.addcmul(weight, change)
         edges = (functional.max_pool2d(guessed, _NEAR_EDGE_PX) > 0).float()
-        return warp + 0.5 + enlarge(functional.max_pool2d(edges, 3, 1, 1), inputs) * correction
+        # Where the warp is flat and equals the photo there is nothing to correct, and any change would be a halo.
+        contrast = _smoothed((to_photo.square() + (soft - warp).square()).sum(1, keepdim=True), 1)
+        share = enlarge(functional.max_pool2d(edges, 3, 1, 1), inputs) * contrast / (contrast + _FLAT)
+        return warp + 0.5 + share * correction
 
 
 def _compressed(values: Tensor) -> Tensor:

@@ -88,8 +88,8 @@ class ParallaxTask(Task):
         inputs, truth = batch.float().split([network.INPUTS, 3], 1)
         picture, truth = inner(model(inputs), _BORDER_PX), inner(truth, _BORDER_PX)
         error = (picture - truth).square().mean((1, 2, 3))
-        structure = (_unlikeness(picture, truth) + 2e-3).log10()
-        return ((error + 2e-5).log10() + _STRUCTURE_WEIGHT * structure).mean(), error.mean()
+        structure = (_unlikeness(picture, truth) + 1e-3).log10()
+        return ((error + 4e-6).log10() + _STRUCTURE_WEIGHT * structure).mean(), error.mean()
 
 
 def _unlikeness(picture: Tensor, truth: Tensor) -> Tensor:
