@@ -63,6 +63,14 @@ def test_a_light_in_a_gap_is_sky_unless_it_is_far_brighter():
     assert lamp.disparity == pytest.approx(0.02)
 
 
+def test_the_core_of_a_wide_glow_is_a_lamp():
+    glow = disc(SIDE, SIDE, 48, 48, 30).numpy() > 0
+    light = np.repeat(np.where(glow, np.float32(2), np.float32(0.1))[..., None], 3, 2)
+    light[47:50, 47:50] = 200
+    (lamp,) = take_lamps(light, glow, np.full((SIDE, SIDE), 0.1))
+    assert (lamp.light.sum(), light.max()) == pytest.approx((27 * 198, 2))
+
+
 def lights_behind_a_disc(hard, level=1.0):
     wall, matte = torch.full((3, 192, 192), 0.03), disc(192, 192, 110, 110, 45)
     for y, x in ((36, 36), (110, 52), (60, 150), (168, 140)):
