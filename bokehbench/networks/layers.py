@@ -73,6 +73,11 @@ def _unshuffled(batch: Tensor) -> Tensor:
     return torch.stack(phases, -1).flatten(3).permute(0, 3, 1, 2)
 
 
+def _shuffled(batch: Tensor) -> Tensor:
+    """`pixel_shuffle` by 2 out of the channels-last layout, with one copy for its two."""
+    return batch.unflatten(1, (-1, 2, 2)).permute(0, 1, 4, 2, 5, 3).contiguous().flatten(4).flatten(2, 3)
+
+
 class UNet(nn.Module):
     """The body of our own networks. Its first level is at half size, and its maps start as 0."""
 
@@ -93,7 +98,7 @@ class UNet(nn.Module):
             skips.append(x := down(x))
         for skip, narrow, up in reversed(list(zip(skips, self.narrow, self.up))):
             x = nn.functional.leaky_relu(up(skip + enlarge(narrow(x), skip)), _LEAK)
-        return nn.functional.pixel_shuffle(self.head(x).float().contiguous(), 2)
+        return _shuffled(self.head(x).float())
 
 
 def halve(batch: Tensor) -> Tensor:
