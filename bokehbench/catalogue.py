@@ -265,6 +265,11 @@ def builtin_of(row: str) -> Builtin | None:
     return BUILTINS.get(row.partition(",")[0])
 
 
+def runs_our_recovery(row: str) -> bool:
+    """With a user's own recovery network, the row's name also has `highlights=` and that network's hash."""
+    return [option for option in row.split(",")[1:] if option.startswith(f"{RECOVERY.name}=")] == ["highlights=true"]
+
+
 def version_of(row: str) -> str | None:
     """The present version of the built-in method that a row's name, with any options, stands for."""
     spec = builtin_of(row)
