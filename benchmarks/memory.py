@@ -14,7 +14,7 @@ from PIL import Image
 
 PHOTOS = {
     (1518, 1024): ("deeplens", "deepfocus", "mpib", "mpib-3bg"),
-    (4224, 2850): ("gather", "scatter", "rvr", "sterefo", "mpib", "parallax"),
+    (4224, 2850): ("gather", "scatter", "rvr", "sterefo", "mpib", "parallax", "parallax,highlights=true"),
 }
 
 
@@ -55,7 +55,8 @@ def methods(dataset: str, method: str) -> None:
 
 
 @main.command()
-def photos() -> None:
+@click.option("--method", "only", multiple=True, help="Only these.")
+def photos(only: tuple[str, ...]) -> None:
     """Render scikit-image's motorcycle, enlarged, at blur 80 for each 1024 px of its short side."""
     picture, _, disparity = skimage.data.stereo_motorcycle()
     with tempfile.TemporaryDirectory() as folder:
@@ -63,16 +64,8 @@ def photos() -> None:
         np.save(disparity_file, disparity)
         for size, names in PHOTOS.items():
             Image.fromarray(picture).resize(size).save(photo)
-            for name in names:
-                options = [
-                    "--normalize",
-                    "--blur",
-                    80 * size[1] / 1024,
-                    "--focus",
-                    0.75,
-                    "--out",
-                    Path(folder, "out.png"),
-                ]
+            options = "--normalize", "--blur", 80 * size[1] / 1024, "--focus", 0.75, "--out", Path(folder, "out.png")
+            for name in (name for name in names if name in only or not only):
                 measure(f"{name}, {size[0]} x {size[1]}", "render", photo, disparity_file, "--method", name, *options)
         Image.new("1", (12_000, 12_000)).save(photo, "PNG")
         measure("refusing 144 megapixels", "render", photo, disparity_file, *options)

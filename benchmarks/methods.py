@@ -19,11 +19,12 @@ from bokehbench.catalogue import RUNNABLE, version_of
 @click.command(help=__doc__)
 @click.argument("datasets", nargs=-1, required=True)
 @click.option("--out", type=Path, help="For the site's plot of score against time.")
+@click.option("--method", "names", multiple=True, help="Only these, and Scatter.")
 @click.option("--device", default="auto")
-def main(datasets: tuple[str, ...], out: Path | None, device: str) -> None:
+def main(datasets: tuple[str, ...], out: Path | None, names: tuple[str, ...], device: str) -> None:
     reuse_memory()
     target, rows = pick_device(device), []
-    methods = {name: get_method(name) for name in RUNNABLE if name != "identity"}
+    methods = {name: get_method(name) for name in (["scatter", *names] if names else RUNNABLE) if name != "identity"}
     for dataset in map(Dataset, datasets):
         sample = dataset[0]
         image, disparity = sample.image.to(target), sample.disparity.to(target)

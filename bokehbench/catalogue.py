@@ -211,22 +211,25 @@ _ENTRIES = (
         "bokehbench.baselines.parallax.method:Parallax",
         Card(
             name="parallax",
-            version="2",
-            description="Warps the photo to many aperture points; a small network corrects the edges. Our own.",
+            version="3",
+            description="Warps the photo to many aperture points, and draws lamps as balls. Small networks mend the "
+            "map's edges and the picture's. Our own.",
             training_data=_MIXED_DATA,
             apertures=True,
         ),
-        options={"network": True, "refined": False},
+        options={"network": True},
         networks=(
             Network(
                 "parallax",
                 "bokehbench.baselines.parallax.task:ParallaxTask",
-                runs_with={"network": True, "refined": False},
+                runs_with={"network": True},
+                builds_on="outlines",
+                learns_from_estimates=True,
             ),
             Network(
                 "outlines",
                 "bokehbench.baselines.outlines.task:OutlinesTask",
-                runs_with={"network": True, "refined": True},
+                runs_with={"network": True},
                 learns_from_estimates=True,
             ),
         ),
@@ -260,6 +263,11 @@ DEPTH_REVISION = "bc15f29aa3a80d532f2ed650b5e16ac48d8958f9"  # of that model, on
 
 def builtin_of(row: str) -> Builtin | None:
     return BUILTINS.get(row.partition(",")[0])
+
+
+def runs_our_recovery(row: str) -> bool:
+    """With a user's own recovery network, the row's name also has `highlights=` and that network's hash."""
+    return [option for option in row.split(",")[1:] if option.startswith(f"{RECOVERY.name}=")] == ["highlights=true"]
 
 
 def version_of(row: str) -> str | None:

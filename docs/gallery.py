@@ -12,7 +12,7 @@ from PIL import Image, ImageDraw
 
 from bokehbench import get_method, images
 from bokehbench.aperture import ROUND
-from bokehbench.catalogue import BUILTINS
+from bokehbench.catalogue import BUILTINS, builtin_of
 from bokehbench.formats.shards import Sample
 from bokehbench.generator.generate import scene_maker
 from bokehbench.generator.recipes import RECIPES, BaseRecipe
@@ -24,6 +24,7 @@ from bokehbench.metrics.scorer import Scorer
 from bokehbench.regions import regions_with
 
 SIDE, BLUR = 480, (37.5,)  # as blur 80 is at 1024 px
+RECOVERED = "parallax,highlights=true"
 _LIGHTS = RECIPES["test-lights"].changed(size=SIDE, meshes="builtin", seed=1, blurs=BLUR, sky_rays=2048)
 _SOLID = RECIPES["mini-solid"].changed(size=SIDE, blurs=BLUR, rays=512)
 _LAYERED = RECIPES["mini"].changed(size=SIDE, blurs=BLUR)
@@ -46,13 +47,14 @@ def saved(picture: torch.Tensor, name: str) -> str:
 def renderings(recipe: BaseRecipe, sample: Sample, lens: int, stem: str) -> Iterator[tuple[float, Rendering]]:
     masks = {region: sample.mask(region, lens) for region in regions_with(recipe.regions)}
     scorer, settings = Scorer(sample.bokeh(lens), masks), sample.lenses[lens]
-    for name, spec in BUILTINS.items():
-        if name != "identity" and (spec.card.apertures or settings.aperture == ROUND):
+    for name in [*BUILTINS, RECOVERED] if sample.has_light else BUILTINS:
+        spec = builtin_of(name)
+        if spec and name != "identity" and (spec.card.apertures or settings.aperture == ROUND):
             picture = get_method(name)(sample.image, sample.disparity, settings)
             scores = scorer(picture, usual_metrics(optional=False))
             column = next(column for column in scores if column.name == (recipe.rank_by or USUAL_SUITE.rank_by))
             figure = f"{column.heading} {text.figure(scores[column], column)} {column.unit}"
-            file = saved(picture, f"{stem}-{name}")
+            file = saved(picture, f"{stem}-{name.replace(',highlights=true', '-highlights')}")
             yield scores[column] or 0, Rendering(name=name, file=file, scores=figure, version=spec.card.version)
 
 
@@ -75,7 +77,7 @@ def view(number: int, title: str, recipe: BaseRecipe, scene: int, lens: int) -> 
 
 def draw_readme_picture(first: View) -> None:
     by_name = {one.name: one.file for one in first.methods}
-    panels = {"input": first.input, "truth": first.truth} | {name: by_name[name] for name in ("parallax", "scatter")}
+    panels = {"input": first.input, "truth": first.truth} | {name: by_name[name] for name in ("parallax", RECOVERED)}
     picture = Image.new("RGB", (len(panels) * (SIDE + 6), SIDE + 44), "white")
     for index, (name, file) in enumerate(panels.items()):
         picture.paste(Image.open(GALLERY / file), (index * (SIDE + 6) + 3, 0))

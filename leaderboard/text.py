@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from bokehbench.base.markup import markdown
-from bokehbench.catalogue import builtin_of, version_of
+from bokehbench.catalogue import builtin_of, runs_our_recovery, version_of
 from bokehbench.leaderboard.boards import INCOMPLETE, RANKED, UNRANKED, Board
 from bokehbench.leaderboard.tables import Tables, board_notes
 from bokehbench.measures import USUAL_COLUMNS, Column
@@ -49,9 +49,11 @@ def rank_text(row: Any) -> str:
 
 def marks(row: Any) -> str:
     """What a reader must know of a row. The first two are for built-in methods on networks that we trained."""
-    spec = builtin_of(row["method"]) if row["origin"] == "built-in" and row["training_data"] else None
+    is_built_in = row["origin"] == "built-in"
+    spec = builtin_of(row["method"]) if is_built_in and row["training_data"] else None
+    saw_solid = (spec and spec.saw_solid) or (is_built_in and runs_our_recovery(row["method"]))
     on_equal_terms = row["needs_disparity"] or TrackName.parse(row["track"]).kind == PHOTO_ONLY or row["fitted"]
-    applies = spec and spec.retrained, spec and spec.saw_solid, not on_equal_terms
+    applies = spec and spec.retrained, saw_solid, not on_equal_terms
     return "".join(mark for mark, holds in zip(MARKS, applies) if holds)
 
 

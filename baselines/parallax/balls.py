@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import signal
+from scipy import ndimage, signal
 
 from bokehbench.aperture import reach
 from bokehbench.base.devices import thread_map
@@ -19,6 +19,7 @@ from bokehbench.optics.blur import smooth_disc
 
 _POINTS = 6  # on a lamp, from which the aperture is seen
 _LEAST_CUT_PX = 2  # a ball of a smaller radius is not cut
+_BLENDING = 0.4  # of the width, in the ball, of one pixel of what cuts it
 _LAMPS_AT_ONCE = 16
 
 
@@ -60,14 +61,18 @@ def _open_shares(lamp: Lamp, disparity: np.ndarray, lens: Lens, half: int) -> np
     cells = way * (half + 2) + np.rint(np.hypot(offsets[:, None], offsets)).astype(int).clip(max=half)
     turns, strides = np.arange(ways) * 2 * math.pi / ways, np.arange(1, widest * greatest_gap + 2)
     rows, columns = (np.rint(np.outer(part(turns), strides)).astype(int) for part in (np.sin, np.cos))
-    shares = np.zeros(shape, np.float32)
+    shares, cutting_gap = np.zeros(shape, np.float32), 0.0
     for y, x in _points_on(lamp):
         at = (
             (lamp.top + y + rows).clip(0, len(disparity) - 1),
             (lamp.left + x + columns).clip(0, disparity.shape[1] - 1),
         )
-        is_open = _open_rays(disparity[at] - lamp.disparity, abs(scale), half)
+        gaps = disparity[at] - lamp.disparity
+        is_open = _open_rays(gaps, abs(scale), half)
         shares += is_open.take(cells[side - y :, side - x :][: shape[0], : shape[1]])
+        cutting_gap = max(cutting_gap, float(gaps.max(initial=0, where=strides < widest * gaps)))
+    if STEP < cutting_gap < abs(scale) / 2:  # what is close to the lamp is magnified, and its pixels would show
+        shares = ndimage.gaussian_filter(shares, _BLENDING * abs(scale) / cutting_gap, mode="nearest")
     return shares / _POINTS
 
 

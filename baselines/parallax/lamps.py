@@ -9,10 +9,12 @@ from bokehbench.baselines.parallax.rims import STEP
 
 _WIDEST = 0.05  # of the short side; the copies of a wider light overlap, and views serve
 _LEAST_WIDEST_PX = 24
+_WIDER_CORE = 3  # times that; even one copy of so bright a light is white, and would fray the rim of its ball
 _MOST_LAMPS = 300
 _RING_PX = 2
 _ENCLOSED = 0.75  # the share of its ring that is nearer, from which a light is sky seen through a gap
 _NEARER = 0.005
+_BRIGHTEST_SKY = 12  # times white
 _SPOT, _LEAST_SPOT_PX = 0.012, 13  # the width of the widest unclipped lamp: of the short side, and at least
 _CONTRAST = 4  # of a lamp over its surroundings, in linear light
 _LEAST_SHARE = 0.1  # of a ball's level to its surroundings'
@@ -48,9 +50,17 @@ def bright_spots(light: np.ndarray, disparity: np.ndarray, gamma: float) -> np.n
 
 
 def take_lamps(light: np.ndarray, lit: np.ndarray, disparity: np.ndarray) -> list[Lamp]:
-    """The strongest small patches of `lit`. In `light`, [H, W, 3], each gives way to its surroundings."""
+    """The small patches of `lit`, and the cores of wide ones. In `light`, [H, W, 3], each gives way to its ring."""
+    widest = max(_WIDEST * min(lit.shape), _LEAST_WIDEST_PX)
+    lamps = _take_patches(light, lit, disparity, widest)
+    cores = light.max(2) > _BRIGHTEST_SKY
+    return lamps + _take_patches(light, cores, disparity, _WIDER_CORE * widest) if cores.any() else lamps
+
+
+def _take_patches(light: np.ndarray, lit: np.ndarray, disparity: np.ndarray, widest: float) -> list[Lamp]:
+    """The strongest first."""
     labels, count = ndimage.label(lit, np.ones((3, 3)))
-    boxes, widest = ndimage.find_objects(labels), max(_WIDEST * min(labels.shape), _LEAST_WIDEST_PX)
+    boxes = ndimage.find_objects(labels)
     powers = np.bincount(labels[lit] - 1, light[lit].sum(1), count)
     lamps = list[Lamp]()
     for number in np.argsort(-powers, kind="stable"):
@@ -64,7 +74,8 @@ def take_lamps(light: np.ndarray, lit: np.ndarray, disparity: np.ndarray) -> lis
         # One disparity serves the whole lamp: its glow clips too, but has the disparity of what lies behind.
         weights = np.square(light[box][inside].sum(1))
         own = float(np.quantile(disparity[box][inside], 0.5, weights=weights, method="inverted_cdf"))
-        if ring.any() and (disparity[box][ring] > own + _NEARER).mean() < _ENCLOSED:
+        is_enclosed = (ring & (disparity[box] > own + _NEARER)).sum() >= _ENCLOSED * ring.sum()
+        if ring.any() and (not is_enclosed or light[box][inside].max() > _BRIGHTEST_SKY):
             taken = (light[box] - np.median(light[box][ring], 0)).clip(min=0) * inside[..., None]
             light[box] -= taken
             lamps.append(Lamp(box[0].start, box[1].start, taken, own))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from bokehbench.baselines.parallax.maps import Maps
 from bokehbench.baselines.parallax.picture import Warped
 from bokehbench.lens import Lens
 from bokehbench.networks.layers import UNet, enlarge
@@ -16,6 +17,8 @@ INPUTS = 10
 MULTIPLE = 8  # of the sides that it takes
 REACH_PX = 64  # of an output pixel into the input, rounded up to that multiple
 _NEAR_EDGE_PX = 8
+_ESTIMATE_IS_A_GUESS = 0.25  # at every pixel, so the network may correct them all
+_FLAT = 0.01**2
 _FEATURES, _CANDIDATES = INPUTS + 4, 10
 
 
@@ -49,7 +52,10 @@ class Corrector(UNet):
         for weight, change in zip(weights, changes, strict=True):
             correction = correction.addcmul(weight, change)
         edges = (functional.max_pool2d(guessed, _NEAR_EDGE_PX) > 0).float()
-        return warp + 0.5 + enlarge(functional.max_pool2d(edges, 3, 1, 1), inputs) * correction
+        # Where the warp is flat and equals the photo there is nothing to correct, and any change would be a halo.
+        contrast = _smoothed((to_photo.square() + (soft - warp).square()).sum(1, keepdim=True), 1)
+        share = enlarge(functional.max_pool2d(edges, 3, 1, 1), inputs) * contrast / (contrast + _FLAT)
+        return warp + 0.5 + share * correction
 
 
 def _compressed(values: Tensor) -> Tensor:
@@ -60,8 +66,10 @@ def build(preset: str) -> Corrector:
     return Corrector((64, 96, 128) if preset == "paper" else (32, 48, 64))
 
 
-def network_input(warped: Warped, image: Tensor, disparity: Tensor, lens: Lens) -> Tensor:
+def network_input(warped: Warped, image: Tensor, maps: Maps, lens: Lens) -> Tensor:
     """[INPUTS, H, W] on the CPU: the warp, the photo's difference from it, the guessed share, and three blur radii."""
-    radii = torch.stack([lens.blur * (disparity - lens.focus), warped.defocus_px, warped.sharpest_px])
+    radii = torch.stack([lens.blur * (maps.given - lens.focus), warped.defocus_px, warped.sharpest_px])
     guessed = warped.guessed[None].sqrt()
+    if maps.is_estimate:
+        guessed += _ESTIMATE_IS_A_GUESS
     return torch.cat([warped.picture - 0.5, image - warped.picture, guessed, (radii / 2).asinh() / 3])

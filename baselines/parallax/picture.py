@@ -29,10 +29,9 @@ class Warped(NamedTuple):
 class Warper:
     """On the CPU. The scene is rebuilt for the first lens, and again for another gamma or a blur that sees farther."""
 
-    def __init__(self, image: Tensor, disparity: Tensor, excess: Tensor | None = None, refined: bool = False) -> None:
+    def __init__(self, image: Tensor, disparity: Tensor, excess: Tensor | None = None) -> None:
         """`excess` is linear light over the image's white."""
         self.image, self.excess, self.rims = image, excess, find_rims(image.numpy(), disparity.numpy())
-        self.rims = self.rims._replace(by_brightness=refined)
         self.gamma, self.largest_blur = math.nan, _USUAL_BLUR * min(disparity.shape)
         self.slabs: Slabs | None = None
 

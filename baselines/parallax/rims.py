@@ -26,13 +26,12 @@ class Rims(NamedTuple):
     cover: np.ndarray
     hard: bool  # the map does not tell the cover, so it is a first guess
     doubt: np.ndarray  # that what lies behind the rim is free of the near surface's colour, from 0 to 1
-    by_brightness: bool = False  # what a pixel's neighbours do not explain goes mostly to its brighter side
 
 
 def find_rims(image: np.ndarray, disparity: np.ndarray) -> Rims:
     """`image` is [3, H, W], encoded."""
     disparity = denoise(disparity)
-    if _has_hard_edges(disparity):
+    if has_hard_edges(disparity):
         return _hard_rims(disparity)
     found, cover, doubt = read_ramps(image, disparity)
     whole = cover > 1 - _LEAST_COVER
@@ -40,7 +39,7 @@ def find_rims(image: np.ndarray, disparity: np.ndarray) -> Rims:
     return Rims(found.near, np.where(whole, found.near, found.far), cover, hard=False, doubt=doubt)
 
 
-def _has_hard_edges(disparity: np.ndarray) -> bool:
+def has_hard_edges(disparity: np.ndarray) -> bool:
     rises = np.diff(disparity[::2], axis=1)
     middle, sign = np.abs(rises[:, 1:-1]), np.sign(rises[:, 1:-1])
     alone = np.maximum(sign * rises[:, :-2], sign * rises[:, 2:]) < 0.1 * middle
@@ -112,12 +111,11 @@ def _relax(
                 cover[y, x] = share = min(max(share + along / contrast, least), least + 0.5)
             for channel in range(3):
                 own_light, mixed = light[y, x, channel], share * means[0, channel] + (1 - share) * means[1, channel]
-                leeway = 1.0  # of the near side, against the far one's
-                if rims.by_brightness:
-                    leeway = (abs(means[0, channel]) + _BLACK) / (abs(means[1, channel]) + _BLACK)
+                # The brighter side takes most of the change. On the darker one it would spread into a halo.
+                leeway = (abs(means[0, channel]) + _BLACK) / (abs(means[1, channel]) + _BLACK)
                 change = (own_light - mixed) / (leeway * share**2 + (1 - share) ** 2)
                 # What one side cannot take goes to the other.
-                far = _bounded(means[1, channel] + (1 - share) * change, most, 0 if rims.by_brightness else slack)
+                far = _bounded(means[1, channel] + (1 - share) * change, most, 0.0)
                 near = _bounded((own_light - (1 - share) * far) / share, most, slack) if share else means[0, channel]
                 far = _bounded((own_light - share * near) / (1 - share), most, slack) if share < 1 else far
                 sides[0, y, x, channel], sides[1, y, x, channel] = near, far

@@ -1,6 +1,6 @@
-"""Rendering the views fast: slabs are drawn eight at a time into a z-buffer, a band of rows at a time.
+"""Rendering the views fast: slabs are drawn a vector at a time into a z-buffer, a band of rows at a time.
 
-Eight neighbours on one surface, a run, mostly move by the same whole pixels, so drawing them is a few vector
+A run is 16 neighbours on one surface. They mostly move by the same whole pixels, so drawing them is a few vector
 operations. Runs are sorted by disparity and row, so that a band finds the ones that land in it without a search.
 """
 
@@ -27,10 +27,10 @@ from bokehbench.baselines.parallax.rims import STEP
 from bokehbench.baselines.parallax.scene import VISIBLE, Slabs
 from bokehbench.baselines.parallax.views import DISPARITY, GUESSED, LEAST_DEFOCUS, Views
 
-_LANES, _BAND_ROWS = 8, 12
+_LANES, _BAND_ROWS = 16, 12
 _BINS, _CELLS = 48, 1024  # of the disparity range: to sort runs, and to look up a level
 _TOP, _UNDERSIDE, _ALPHA, _LIGHT, _FIELDS = 0, 1, 2, 3, 6
-_RUN = np.dtype([("y", "i4"), ("x", "i4"), ("sheet", "i2"), ("lanes", "i2"), ("low", "f4"), ("high", "f4")], align=True)
+_RUN = np.dtype([("y", "i4"), ("x", "i4"), ("sheet", "i2"), ("lanes", "u2"), ("low", "f4"), ("high", "f4")], align=True)
 
 
 class _Runs(NamedTuple):
@@ -155,7 +155,7 @@ def _draw(runs: _Runs, run: int, threshold: float, low: float, high: float, view
 def _render_band(
     runs: _Runs, views: Views, levels: np.ndarray, top: int, blank: np.ndarray, view: np.ndarray, total: np.ndarray
 ) -> None:
-    """Add every view's rows from `top` on to `total`, [row, channel, x + 8]."""
+    """Add every view's rows from `top` on to `total`, [row, channel, x + _LANES]."""
     rows, channels, stride = view.shape
     cells_per_unit, last_row = np.float32(_CELLS / (views.bounds[0, -1] - views.bounds[0, 0])), runs.starts.shape[1] - 1
     for number in range(len(views.bounds)):

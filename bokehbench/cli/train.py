@@ -21,7 +21,7 @@ from bokehbench.cli import options
 @click.option(
     "--depth-model",
     metavar="NAME",
-    help="For outlines: also learn from this model's maps of --data. A hub name, or a folder.",
+    help="For outlines and parallax: also learn from this model's maps of --data. A hub name, or a folder.",
 )
 @click.option("--assets", default="photos", show_default=True, help="The pictures for scenes traced on the fly.")
 @click.option("--steps", type=options.COUNT, metavar="N", help="Instead of the preset's.")
@@ -45,7 +45,7 @@ from bokehbench.cli import options
 @click.option(
     "--weights",
     type=options.PATH,
-    help="The network to build on, instead of the shipped one: mpi-net for aup-net, outlines for parallax-refined.",
+    help="The network to build on, instead of the shipped one: mpi-net for aup-net, outlines for parallax.",
 )
 @click.option("--start-from", type=options.PATH, help="Weights of NETWORK to train further, on a new schedule.")
 @options.device

@@ -67,6 +67,17 @@ def _pair(inputs: int, outputs: int, stride: int) -> nn.Sequential:
     return nn.Sequential(first, nn.LeakyReLU(_LEAK, inplace=True), second, nn.LeakyReLU(_LEAK, inplace=True))
 
 
+def _unshuffled(batch: Tensor) -> Tensor:
+    """`pixel_unshuffle` by 2 into the channels-last layout, with one copy for its two."""
+    phases = [batch[..., y::2, x::2].permute(0, 2, 3, 1) for y in (0, 1) for x in (0, 1)]
+    return torch.stack(phases, -1).flatten(3).permute(0, 3, 1, 2)
+
+
+def _shuffled(batch: Tensor) -> Tensor:
+    """`pixel_shuffle` by 2 out of the channels-last layout, with one copy for its two."""
+    return batch.unflatten(1, (-1, 2, 2)).permute(0, 1, 4, 2, 5, 3).contiguous().flatten(4).flatten(2, 3)
+
+
 class UNet(nn.Module):
     """The body of our own networks. Its first level is at half size, and its maps start as 0."""
 
@@ -82,12 +93,12 @@ class UNet(nn.Module):
             nn.init.zeros_(parameter)
 
     def features_to_maps(self, features: Tensor) -> Tensor:
-        x, skips = channels_last(nn.functional.pixel_unshuffle(features, 2)), []
+        x, skips = _unshuffled(features), []
         for down in self.down:
             skips.append(x := down(x))
         for skip, narrow, up in reversed(list(zip(skips, self.narrow, self.up))):
             x = nn.functional.leaky_relu(up(skip + enlarge(narrow(x), skip)), _LEAK)
-        return nn.functional.pixel_shuffle(self.head(x).float().contiguous(), 2)
+        return _shuffled(self.head(x).float())
 
 
 def halve(batch: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import io
 import re
+import textwrap
 import warnings
 from collections.abc import Sequence
 
@@ -9,7 +10,9 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.patches import Rectangle
+from matplotlib.textpath import TextToPath
 from scipy import ndimage
 
 from bokehbench import images
@@ -23,7 +26,8 @@ from bokehbench.paper.pictures import Case, Panels
 BASELINES = 4  # the best ones are shown, unless the user chooses
 _CROP = 0.2  # of the short side
 _WIDTH_INCHES, _DPI = 7.0, 400
-_STYLE = {"text.parse_math": False, "font.size": 6.5, "pdf.fonttype": 42}
+_FONT_PT, _HEADING_LINES = 6.5, 6
+_STYLE = {"text.parse_math": False, "font.size": _FONT_PT, "pdf.fonttype": 42}
 
 
 def choose_cases(comparison: Comparison, given: Sequence[str]) -> list[Case]:
@@ -68,6 +72,17 @@ def _crop_of(case: Case, errors: Sequence[np.ndarray]) -> tuple[int, int, int]:
     return left, top, side
 
 
+def _heading(name: str, inches: float) -> str:
+    """The name, in as many lines as keep it over its own column."""
+    font, measure = FontProperties(size=_FONT_PT), TextToPath().get_text_width_height_descent
+    lines = [name]
+    for letters in range(len(name), 1, -1):
+        lines = textwrap.wrap(name, letters, max_lines=_HEADING_LINES, placeholder="…")
+        if all(measure(line, font, ismath=False)[0] <= 72 * inches - 2 for line in lines):
+            break
+    return "\n".join(lines)
+
+
 def draw(panels: Sequence[Panels], cases: Sequence[Case], names: Sequence[str], column: Column) -> dict[str, bytes]:
     """figure.pdf and figure.png."""
     errors = [[(picture - one.truth).abs().mean(0).numpy() for picture in one.pictures] for one in panels]
@@ -80,7 +95,9 @@ def draw(panels: Sequence[Panels], cases: Sequence[Case], names: Sequence[str], 
     heights = [height for one in panels for height in (one.truth.shape[1] / one.truth.shape[2], 0.5)]
     cell = _WIDTH_INCHES / (len(names) + 2)
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore", category=UserWarning):  # type: ignore[arg-type]
-        figure = Figure(figsize=(_WIDTH_INCHES, cell * sum(heights) + 0.6), layout="constrained")
+        headings = [_heading(name, cell) for name in ("Input", *names, "Truth")]
+        margins = 0.6 + max(heading.count("\n") for heading in headings) * 1.2 * _FONT_PT / 72
+        figure = Figure(figsize=(_WIDTH_INCHES, cell * sum(heights) + margins), layout="constrained")
         figure.get_layout_engine().set(w_pad=0.004, h_pad=0.008, wspace=0, hspace=0)  # type: ignore[union-attr,call-arg]
         grid = figure.add_gridspec(len(heights), 2 * len(names) + 4, height_ratios=heights)
         for row, (one, case, crop, window) in enumerate(zip(panels, cases, crops, windows)):
@@ -92,7 +109,7 @@ def draw(panels: Sequence[Panels], cases: Sequence[Case], names: Sequence[str], 
                 )
                 _show(figure.add_subplot(grid[2 * row + 1, 2 * place]), samples[window], "nearest")
                 if row == 0:
-                    whole.set_title(["Input", *names, "Truth"][place][:26], fontsize=6.5, pad=2)
+                    whole.set_title(headings[place], fontsize=_FONT_PT, pad=2)
                 if place == 0:
                     whole.set_ylabel(f"{case.title} {image_id(case.scene, case.lens)}".strip(), labelpad=1)
                 if is_method:

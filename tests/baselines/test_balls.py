@@ -51,13 +51,24 @@ def test_a_lamp_in_focus_is_as_the_photo_has_it():
     assert float(picture.sum()) == pytest.approx(3 * (9 + (SIDE**2 - 9) * WALL), rel=1e-3)
 
 
-def test_sky_through_a_gap_is_no_lamp():
+def test_a_light_in_a_gap_is_sky_unless_it_is_far_brighter():
     light, over_white = np.full((SIDE, SIDE, 3), 0.1, np.float32), np.zeros((SIDE, SIDE), bool)
     over_white[LAMP] = True
     light[over_white] = 5
     assert take_lamps(light, over_white, np.where(over_white, 0.02, 0.2)) == []
     (lamp,) = take_lamps(light, over_white, np.where(over_white, 0.2, 0.02))
     assert (lamp.disparity, light.max()) == pytest.approx((0.2, 0.1), abs=1e-6)
+    light[over_white] = 100
+    (lamp,) = take_lamps(light, over_white, np.where(over_white, 0.02, 0.2))
+    assert lamp.disparity == pytest.approx(0.02)
+
+
+def test_the_core_of_a_wide_glow_is_a_lamp():
+    glow = disc(SIDE, SIDE, 48, 48, 30).numpy() > 0
+    light = np.repeat(np.where(glow, np.float32(2), np.float32(0.1))[..., None], 3, 2)
+    light[47:50, 47:50] = 200
+    (lamp,) = take_lamps(light, glow, np.full((SIDE, SIDE), 0.1))
+    assert (lamp.light.sum(), light.max()) == pytest.approx((27 * 198, 2))
 
 
 def lights_behind_a_disc(hard, level=1.0):
@@ -73,7 +84,7 @@ def lights_behind_a_disc(hard, level=1.0):
 def test_small_lights_make_flat_balls_without_recovery_and_the_subject_has_no_halo(hard, level, gamma):
     scene, lens = lights_behind_a_disc(hard, level), Lens(40, 0.85, gamma)
     inputs, truth = (images.quantise(trace(scene, Lens(0, 0))), scene.disparity_map(), lens), trace(scene, lens)
-    ours = get_method("parallax,refined=true")(*inputs)
+    ours = get_method("parallax")(*inputs)
     assert psnr(ours, truth) > psnr(get_method("mpib")(*inputs), truth)
     inside = ours[:, disc(192, 192, 36, 36, 26) == 1] ** gamma
     assert (inside.amax(1) < 1.03 * inside.amin(1)).all()

@@ -62,10 +62,10 @@ def test_a_large_map_whose_edges_are_far_off_is_first_snapped_small(snap, monkey
 @pytest.mark.parametrize("focus", [0.1, 0.8])
 def test_parallax_forgives_an_eroded_map(focus):
     (scene, photo, true), lens = subject(), Lens(16, focus)
-    plain, refined = (
-        get_method("parallax", refined=on)(photo, corrupted(true, "erode:2"), lens) for on in (False, True)
+    plain, snapped = (
+        get_method("parallax", network=on)(photo, corrupted(true, "erode:2"), lens) for on in (False, True)
     )
-    assert psnr(refined, trace(scene, lens)) > psnr(plain, trace(scene, lens)) + 3
+    assert psnr(snapped, trace(scene, lens)) > psnr(plain, trace(scene, lens)) + 3
 
 
 @pytest.mark.parametrize("stride", [1, 4, 30])

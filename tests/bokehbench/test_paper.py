@@ -1,8 +1,10 @@
 import re
 import shutil
 import subprocess
+from itertools import pairwise
 
 import pytest
+import torch
 from scipy import stats
 
 import bokehbench
@@ -11,9 +13,10 @@ from bokehbench.catalogue import BUILTINS
 from bokehbench.formats.results import find_runs
 from bokehbench.leaderboard.boards import load_boards
 from bokehbench.leaderboard.references import REFERENCES
-from bokehbench.measures import METRICS
+from bokehbench.measures import METRICS, USUAL_COLUMNS
 from bokehbench.paper import figure
 from bokehbench.paper.comparison import Comparison
+from bokehbench.paper.pictures import Case, Panels
 from helpers import EXAMPLE, ROOT, refused, run, two_layers
 
 MINE = "two_layers:render"
@@ -116,6 +119,19 @@ def test_rows_columns_and_crops_can_be_chosen_and_a_wrong_picture_is_refused(dat
     assert "not inside the picture" in refused(*job, "--image", "000001_15:60,60,20")
     assert "only on the track clean" in refused(*job, "--corrupt", "blur:2")
     assert "did you mean 'live'" in refused(*job, "--method", "life")
+
+
+def test_long_names_stand_whole_over_their_own_columns(monkeypatch):
+    names = ["MPIB, 3 backgrounds (highlights=true)", "Scatter (highlights=true)", "W" * 30, "$x$_" * 6, "RVR"]
+    grey = torch.full((3, 16, 16), 0.5)
+    monkeypatch.setattr(figure, "_saved", lambda drawn, kind: drawn.draw_without_rendering() or drawn)
+    panels = Panels(grey, grey, [grey] * len(names), [30.0] * len(names))
+    drawn = figure.draw([panels], [Case("", 0, 0)], names, USUAL_COLUMNS[0])["figure.png"]
+    titles = [axes.title for axes in drawn.axes if axes.get_title()]
+    assert ["".join(title.get_text().split()) for title in titles[1:-1]] == [name.replace(" ", "") for name in names]
+    boxes = [title.get_window_extent() for title in titles]
+    assert all(left.x1 < right.x0 for left, right in pairwise(boxes))
+    assert all(box.y1 <= drawn.bbox.y1 for box in boxes)
 
 
 def test_every_citation_is_known_and_the_citation_file_is_of_this_release():

@@ -132,13 +132,16 @@ def test_tables_say_which_of_our_networks_are_retrained_and_which_saw_solid_scen
         ("mpib", "built-in", "p", "layered scenes"),
         ("bokehme", "built-in", "p", "layered and solid scenes"),
         ("parallax", "built-in", "", "layered and solid scenes"),
+        ("scatter,highlights=true", "built-in", "p", ""),
+        ("rvr,highlights=true,highlights=0123abcd", "built-in", "p", ""),
         ("users", "code", "p", "solid scenes"),
     ):
         store(tmp_path / "r", method, (30, 30, 30), (2, 2, 2), origin, card=Card(paper=paper, training_data=data))
     run("leaderboard", tmp_path / "r", "--out", tmp_path / "site")
     text, tex, page = ((tmp_path / "site" / n).read_text() for n in ("leaderboard.md", "leaderboard.tex", "index.html"))
     names = {line.split("|")[2].strip() for line in text.splitlines() if "0.9000" in line}
-    assert names == {"mpib †", "bokehme †‡", "parallax ‡", "users"}
+    with_recovery = {"scatter,highlights=true ‡", "rvr,highlights=true,highlights=0123abcd"}
+    assert names == {"mpib †", "bokehme †‡", "parallax ‡", "users", *with_recovery}
     assert r"bokehme$^\dagger$$^\ddagger$ &" in tex
     assert all("Saw solid scenes" in found for found in (text, tex, page))
 

@@ -19,6 +19,9 @@ from bokehbench.leaderboard.views import shipped_views
 from bokehbench.tracks import CLEAN
 from helpers import ROOT, run
 
+VARIANTS = set(RUNNABLE) - set(BUILTINS)  # these need only the lite rows
+WITH_RECOVERY = {f"{name},highlights=true" for name in ("parallax", "bokehme", "mpib-3bg", "scatter")}
+
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
@@ -60,8 +63,12 @@ def test_every_suite_has_whole_rows_of_every_method_that_applies(site):
     assert table.notes.isna().all()
     for suite, part in ((one, part) for one in SUITES for part in one.parts):
         recipe = RECIPES[part.set.name]
-        board = table[(table.dataset_id == part.set.dataset_id) & (table.track == part.track) & ~table.beside_longer]
-        assert set(board.method) >= {n for n in RUNNABLE if builtin_of(n).card.apertures or not recipe.random_apertures}
+        both = table[(table.dataset_id == part.set.dataset_id) & (table.track == part.track)]
+        board = both[~both.beside_longer]
+        due = {n for n in RUNNABLE if builtin_of(n).card.apertures or not recipe.random_apertures}
+        due |= WITH_RECOVERY if suite.name in ("lights", "photo-only") else set()
+        assert set(both.method) >= due
+        assert set(board.method) >= due - VARIANTS
         assert set(board.samples) == {part.length * recipe.lenses}
         assert board[[*METRICS, suite.rank_by, *suite.beside]].notna().all(axis=None)
         assert (set(board.ranked_by), part.set.scenes) == ({suite.rank_by}, recipe.scenes)
@@ -84,7 +91,8 @@ def test_no_board_or_picture_is_of_an_older_version_of_a_shipped_method():
     for record in ours:
         assert record.card.version == version_of(record.method), (record.method, record.track)
     pictured = {(one.name, one.version) for view in shipped_views() for one in view.methods}
-    assert pictured == {(name, version_of(name)) for name in BUILTINS if name != "identity"}, "run docs/gallery.py"
+    names = {*BUILTINS, "parallax,highlights=true"} - {"identity"}
+    assert pictured == {(name, version_of(name)) for name in names}, "run docs/gallery.py"
 
 
 def test_plots_take_every_published_time_from_one_machine(site):
@@ -126,11 +134,11 @@ def test_first_screen_has_a_picture_the_table_and_its_key(page, site, width, hei
     ) >= [12, 14]
 
 
-@pytest.mark.parametrize("name", RUNNABLE)
+@pytest.mark.parametrize("name", [*RUNNABLE, *sorted(WITH_RECOVERY)])
 def test_shipped_method_is_the_one_that_was_scored(name):
     """If this fails, the method or its weights changed: raise its version and score it again."""
     own = [record for record in records() if record.method == name]
-    assert len(own) >= 7
+    assert len(own) >= (3 if name in WITH_RECOVERY else 7)
     probe = fingerprint.probe(open_method(name, (), CPU, Surroundings()), *fingerprint.tiny_scene()).values
     for record in own:
         assert record.card.version == version_of(name)

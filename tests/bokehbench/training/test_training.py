@@ -92,7 +92,7 @@ def test_a_depth_models_maps_are_learned_from_and_the_weights_are_used(shards, t
     own = tmp_path / "run/outlines.safetensors"
     assert "--depth-model tiny-dpt --steps" in own.with_suffix(".md").read_text()
     inputs = texture(33, 41), (texture(33, 41, grain=9)[0] > 0.5).float(), Lens(9, 0.2)
-    trained, shipped = get_method("parallax", weights=own)(*inputs), get_method("parallax,refined=true")(*inputs)
+    trained, shipped = get_method("parallax", weights=own)(*inputs), get_method("parallax")(*inputs)
     assert 1e-4 < (trained - shipped).abs().mean() < 0.1
 
 
