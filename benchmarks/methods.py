@@ -1,19 +1,60 @@
 """Every built-in method's time in one run: python benchmarks/methods.py DATASET... [--out results/times.csv]
 
-Run it on an idle machine. It takes each set's first scene, and half of its lenses: each blur and focus as often.
+Run it on an idle machine. It takes each set's first scene, on each track that a suite has of that set, and times the
+methods that have published rows there. Of eight lenses or more it takes half: each blur and focus as often.
 """
 
-from functools import partial
+from collections.abc import Iterator
+from functools import cache, partial
 from pathlib import Path
 
 import click
 import numpy as np
 import pandas as pd
+import torch
 
 from bokehbench import Dataset, Lens, get_method
 from bokehbench.base.devices import hardware, pick_device, timed
 from bokehbench.base.memory import reuse_memory
+from bokehbench.base.parallel import Execution
 from bokehbench.catalogue import RUNNABLE, version_of
+from bokehbench.harness.inputs import Inputs, Track, choose_track
+from bokehbench.leaderboard.official import published_runs
+from bokehbench.leaderboard.suites import SUITES
+from bokehbench.tracks import CLEAN, PHOTO_ONLY, TrackName
+
+_method = cache(get_method)
+
+
+def tracks_of(dataset: Dataset) -> Iterator[Track]:
+    parts = (part for suite in SUITES for part in suite.parts if part.set.dataset_id == dataset.manifest.dataset_id)
+    for name in map(TrackName.parse, [part.track for part in parts] or [CLEAN]):
+        yield choose_track(size=name.size, photo_only=name.kind == PHOTO_ONLY)
+
+
+def methods_on(dataset: Dataset, track: Track) -> list[str]:
+    records = (run.record for run in published_runs([dataset.manifest.dataset_id]))
+    published = {one.method for one in records if one.track == track.name and one.origin == "built-in"}
+    return sorted(published or set(RUNNABLE) - {"identity"})
+
+
+def times_of(name: str, inputs: Inputs, target: torch.device) -> dict[str, float]:
+    assert inputs.disparity is not None
+    method, image, disparity = _method(name), inputs.image.to(target), inputs.disparity.to(target)
+    lenses = [lens for n, lens in enumerate(inputs.lenses) if len(inputs.lenses) < 8 or (n + n // 4) % 2 == 0]
+    small = method.prepare(image[:, ::8, ::8], disparity[::8, ::8])
+    for lens in (Lens(20, 0.5), lenses[0]):
+        small(lens)  # compiles
+    render, prepare = timed(partial(method.prepare, image, disparity), target)
+    _, first = timed(partial(render, lenses[0]), target)
+    seconds = np.array([timed(partial(render, lens), target)[1] for lens in lenses])
+    prepare += max(first - seconds[0], 0)  # what a method leaves for its first lens
+    largest = seconds[[lens.blur == lenses[-1].blur for lens in lenses]].mean()
+    return {
+        "prepare_seconds": prepare,
+        "lens_seconds": seconds.mean(),
+        "at_largest_blur": largest + prepare / len(inputs.lenses),
+    }
 
 
 @click.command(help=__doc__)
@@ -24,33 +65,18 @@ from bokehbench.catalogue import RUNNABLE, version_of
 def main(datasets: tuple[str, ...], out: Path | None, names: tuple[str, ...], device: str) -> None:
     reuse_memory()
     target, rows = pick_device(device), []
-    methods = {name: get_method(name) for name in (["scatter", *names] if names else RUNNABLE) if name != "identity"}
     for dataset in map(Dataset, datasets):
-        sample = dataset[0]
-        image, disparity = sample.image.to(target), sample.disparity.to(target)
-        lenses = [lens for n, lens in enumerate(sample.lenses) if (n + n // 4) % 2 == 0]
-        for name, method in methods.items():
-            method.prepare(image[:, ::8, ::8], disparity[::8, ::8])(Lens(20, 0.5))  # compiles
-            render, prepare = timed(partial(method.prepare, image, disparity), target)
-            _, first = timed(partial(render, lenses[0]), target)
-            seconds = np.array([timed(partial(render, lens), target)[1] for lens in lenses])
-            prepare += max(first - seconds[0], 0)  # what a method leaves for its first lens
-            largest = seconds[[lens.blur == lenses[-1].blur for lens in lenses]].mean()
-            rows.append(
-                {
-                    "dataset_id": dataset.manifest.dataset_id,
-                    "method": name,
-                    "version": version_of(name),
-                    "hardware": hardware(target),
-                    "prepare_seconds": prepare,
-                    "lens_seconds": seconds.mean(),
-                    "at_largest_blur": largest + prepare / len(sample.lenses),
-                }
-            )
+        for track in tracks_of(dataset):
+            track.get_ready(dataset, [0], Execution(device=device))
+            inputs = track.inputs(dataset, track.sample(dataset, 0), with_map=True)
+            board = {"dataset_id": dataset.manifest.dataset_id, "track": track.name}
+            for name in dict.fromkeys(["scatter", *(names or methods_on(dataset, track))]):
+                row = board | {"method": name, "version": version_of(name), "hardware": hardware(target)}
+                rows.append(row | times_of(name, inputs, target))
     table = pd.DataFrame(rows)
     if out:
         table.drop(columns="at_largest_blur").to_csv(out, index=False, float_format="%.3f", lineterminator="\n")
-    times = table.pivot(index="method", columns="dataset_id", values="at_largest_blur")
+    times = table.pivot(index="method", columns=["dataset_id", "track"], values="at_largest_blur")
     print(f"{hardware(target)}. At the largest blur, with each lens's share of prepare, Scatter takes (s):")
     print(times.loc["scatter"].round(2).to_string(), "and the others this many times as long:", sep="\n")
     print((times / times.loc["scatter"]).round(1).to_string())

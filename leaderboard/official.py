@@ -22,5 +22,5 @@ def published_runs(dataset_ids: Collection[str]) -> Iterator[Run]:
 
 def published_times() -> pd.DataFrame:
     """The built-in methods' times from one run on one machine. Their rows were scored on several."""
-    keys = ["dataset_id", "method", "version"]
+    keys = ["dataset_id", "track", "method", "version"]
     return pd.read_csv(published_folder() / "times.csv", dtype=dict.fromkeys(keys, str), index_col=keys)

@@ -116,11 +116,12 @@ def _sections(tables: Tables, boards: Sequence[Board]) -> Iterator[_Section]:
 
 
 def _timed_together(summary: pd.DataFrame, board: Board) -> tuple[pd.DataFrame, bool]:
-    """With the published rows' times replaced by those of one run, if there was one on this board's set."""
+    """With the published rows' times replaced by those of one run, if there was one of this board."""
     summary, times, is_replaced = summary.copy(), published_times(), False
-    if board.record.track == CLEAN and board.record.dataset_id in times.index.get_level_values(0):
+    place = board.record.dataset_id, board.record.track
+    if place in times.index.droplevel(["method", "version"]):
         for one in (one for one in board.standings if one.contender.published and one.record.origin == "built-in"):
-            found = times.reindex([(one.record.dataset_id, one.record.method, one.record.card.version)])
+            found = times.reindex([(*place, one.record.method, one.record.card.version)])
             summary.loc[summary.method == one.name, found.columns] = found.fillna({"hardware": ""}).to_numpy()[0]
             is_replaced = True
     return summary, is_replaced

@@ -45,7 +45,7 @@ def tables(root, out, *names):
 def shipped(tmp_path, monkeypatch):
     monkeypatch.setattr(official, "published_folder", lambda: tmp_path / "shipped")
     (tmp_path / "shipped").mkdir()
-    (tmp_path / "shipped/times.csv").write_text("dataset_id,method,version\n")
+    (tmp_path / "shipped/times.csv").write_text("dataset_id,track,method,version\n")
     return tmp_path / "shipped"
 
 

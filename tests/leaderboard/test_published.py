@@ -14,7 +14,7 @@ from bokehbench.generator.recipes import RECIPES
 from bokehbench.harness import fingerprint
 from bokehbench.isolation import Surroundings, open_method
 from bokehbench.leaderboard.official import published_times
-from bokehbench.leaderboard.suites import SUITES, USUAL_SUITE
+from bokehbench.leaderboard.suites import SUITES, suite_of
 from bokehbench.leaderboard.views import shipped_views
 from bokehbench.tracks import CLEAN
 from helpers import ROOT, run
@@ -96,8 +96,8 @@ def test_no_board_or_picture_is_of_an_older_version_of_a_shipped_method():
 
 
 def test_plots_take_every_published_time_from_one_machine(site):
-    times, timed = published_times(), set(RUNNABLE) - {"identity"}
-    assert set(times.index) == {(part.set.dataset_id, n, version_of(n)) for part in USUAL_SUITE.parts for n in timed}
+    times, due = published_times(), [one for one in records() if one.origin == "built-in" and suite_of(one)]
+    assert set(times.index) == {(one.dataset_id, one.track, one.method, version_of(one.method)) for one in due}
     assert times.hardware.nunique() == 1
     plots = [path.read_text() for path in site.glob("plots/*.svg")]
     assert len(plots) == 2 * sum(len(suite.parts) for suite in SUITES)
