@@ -12,7 +12,7 @@ from bokehbench.measures import Column
 
 Styles = Mapping[str, tuple[str, str]]  # the colour and the symbol of each method
 _STYLE = {"svg.hashsalt": "bokehbench", "svg.fonttype": "none", "text.parse_math": False, "font.size": 12}
-_SYMBOLS = "osD^v<>PX*h"
+_SYMBOLS = "osD^v<>PX*d"
 
 
 def styles_for(methods: Sequence[str]) -> Styles:
@@ -61,7 +61,7 @@ def _plot(
             axes.xaxis.set_minor_formatter("")
         axes.grid(alpha=0.3)
         names = [f" {prefixes.get(method, '')}{method[:24]}" for method in styles]
-        figure.legend(drawn, names, loc="outside lower center", ncols=2, frameon=False, title=key)
+        figure.legend(drawn, names, loc="outside lower center", ncols=2, frameon=False, title=key, fontsize="small")
         text = io.StringIO()
         figure.savefig(text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     return text.getvalue()
