@@ -16,6 +16,6 @@ class Rvr:
         def render(lens: Lens) -> Tensor:
             numbers, planes = levels.at(lens.blur)
             kernels = [hard_disc(abs(n - lens.blur * lens.focus), ball_shape(lens, n / lens.blur)) for n in numbers]
-            return composite(planes, kernels, lens.gamma, False)
+            return composite(planes, kernels, lens.gamma, normalise=False, device=image.device)
 
         return render

@@ -1,24 +1,27 @@
-"""Gather and Scatter through any aperture. A round one has its own tuned kernel, in `per_pixel.py`.
+"""Gather and Scatter through any aperture. On a CPU a round one has its own tuned kernel, in `per_pixel.py`.
 
 For another shape, blur radii are rounded to half pixels, and each gets an antialiased kernel whose weights sum to 1.
+Any other device runs `bokehbench.ops`.
 """
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bokehbench import ops
 from bokehbench.aperture import ROUND
 from bokehbench.base.simd import kernel
 from bokehbench.baselines.per_pixel import weighted_mean
 from bokehbench.lens import Lens, ball_shape
-from bokehbench.optics.blur import encode, power, smooth_disc
+from bokehbench.ops.ladder import STEP_PX
+from bokehbench.optics.blur import encode, finest_float, power, smooth_disc
 from bokehbench.optics.planes import Planes, composite, rgba_rows, row_differences
-
-_STEP_PX = 0.5
 
 
 def blur_per_pixel(image: Tensor, disparity: Tensor, lens: Lens, scatter: bool) -> Tensor:
     """The radius is the source pixel's if `scatter`, else the output pixel's."""
+    if image.device.type != "cpu":
+        return blur_in_torch(image, disparity, lens, scatter)
     if lens.aperture == ROUND:
         return encode(weighted_mean(power(image, lens.gamma), lens.radius_px(disparity), scatter), lens.gamma)
     levels, kernels = kernels_of(disparity, lens)
@@ -35,11 +38,20 @@ def blur_per_pixel(image: Tensor, disparity: Tensor, lens: Lens, scatter: bool) 
     return encode(torch.from_numpy(gathered), lens.gamma)
 
 
+def blur_in_torch(image: Tensor, disparity: Tensor, lens: Lens, scatter: bool) -> Tensor:
+    radius_px = lens.blur * (lens.focus - disparity)
+    if lens.aperture != ROUND:
+        radius_px = (radius_px / STEP_PX).round() * STEP_PX
+    light = power(image.to(finest_float(image.device)), lens.gamma)
+    blurred = (ops.scatter if scatter else ops.gather)(light[None], radius_px[None], lens.aperture)
+    return encode(blurred[0], lens.gamma)
+
+
 def kernels_of(disparity: Tensor, lens: Lens) -> tuple[np.ndarray, list[np.ndarray]]:
     """The number of each pixel's kernel, [H, W], and the kernels."""
-    steps, levels = np.unique(np.rint(lens.blur * (disparity.numpy() - lens.focus) / _STEP_PX), return_inverse=True)
+    steps, levels = np.unique(np.rint(lens.blur * (disparity.numpy() - lens.focus) / STEP_PX), return_inverse=True)
     shapes = [ball_shape(lens, lens.focus + step) for step in steps.tolist()]
-    return levels.reshape(disparity.shape), list(map(smooth_disc, np.abs(steps) * _STEP_PX, shapes))
+    return levels.reshape(disparity.shape), list(map(smooth_disc, np.abs(steps) * STEP_PX, shapes))
 
 
 @kernel

@@ -10,7 +10,7 @@ from bokehbench.aperture import Aperture
 from bokehbench.baselines.levels import Levels
 from bokehbench.lens import Lens, ball_shape
 from bokehbench.method import Render
-from bokehbench.optics.blur import blur, encode, hard_disc, stack
+from bokehbench.optics.blur import blur, encode, finest_float, hard_disc, stack
 from bokehbench.optics.planes import composite
 
 _LARGEST_KERNEL = 11
@@ -28,8 +28,10 @@ class Sterefo:
             radii = [abs(number - lens.blur * lens.focus) for number in numbers]
             shapes = [ball_shape(lens, number / lens.blur) for number in numbers]
             if not self.downsample:
-                return composite(planes, list(map(hard_disc, radii, shapes)), lens.gamma, True)
-            blurred = map(_blur_small, planes.dense(lens.gamma), radii, shapes)
+                return composite(
+                    planes, list(map(hard_disc, radii, shapes)), lens.gamma, normalise=True, device=image.device
+                )
+            blurred = map(_blur_small, planes.dense(lens.gamma, image.device), radii, shapes)
             return encode(stack(blurred, normalise=True), lens.gamma)
 
         return render
@@ -40,5 +42,5 @@ def _blur_small(plane: Tensor, radius_px: float, shape: Aperture) -> Tensor:
     scale = min(1.0, _LARGEST_KERNEL / (2 * math.floor(radius_px) + 3))
     size = [max(1, math.floor(scale * side)) for side in plane.shape[1:]]
     small = functional.interpolate(plane[None], size, mode="bilinear")
-    small = blur(small.double(), [hard_disc(scale * radius_px, shape)])
+    small = blur(small.to(finest_float(small.device)), [hard_disc(scale * radius_px, shape)])
     return functional.interpolate(small.float(), plane.shape[1:], mode="bilinear")[0]

@@ -14,11 +14,11 @@ import torch
 from bokehbench import Dataset, Lens, get_method, images, metrics
 from bokehbench.base.devices import CPU, hardware, timed
 from bokehbench.catalogue import BUILTINS
-from bokehbench.generator.generate import scene_maker
 from bokehbench.generator.lights.sampling import draw_scene
 from bokehbench.generator.lights.small import lamps_behind_leaves
 from bokehbench.generator.lights.tracer import Samples, lamp_light, trace_lights
 from bokehbench.generator.lights.tracer.cpu import CpuLamps
+from bokehbench.generator.maker import scene_maker
 from bokehbench.generator.recipes import RECIPES
 from bokehbench.generator.solid.tracer.cpu import CpuRenderer
 from bokehbench.generator.solid.tracer.mitsuba import MitsubaRenderer
@@ -45,10 +45,12 @@ def agreement() -> None:
     shining = scene.with_discs(shining=True)
     others = {"30,000 views": CpuRenderer(shining).render(lenses, 30_000)}
     others["Mitsuba"] = MitsubaRenderer(shining).render(lenses, 16_384)
-    masks = trace_lights(scene, lenses, Samples(512, 512, 64)).highlights
+    masks = trace_lights(scene, lenses, Samples(512, 512, 64)).highlights.numpy()
     for error in (1, 0.9, 1.1):
         ours = trace_lights(scene, [replace(lens, blur=lens.blur * error) for lens in lenses], Samples(512, 512, 64))
-        print(f"Radius x {error}:", {name: decibels(ours.light, light, masks) for name, light in others.items()})
+        print(
+            f"Radius x {error}:", {name: decibels(ours.light.numpy(), light, masks) for name, light in others.items()}
+        )
 
 
 @main.command()
@@ -62,7 +64,7 @@ def convergence(dataset: str, scenes: Sequence[int]) -> None:
         numbers = range(len(sample.lenses))
         stored = np.stack([sample.bokeh(n).permute(1, 2, 0).numpy() ** 2.2 for n in numbers])
         masks = np.stack([sample.highlights(n).numpy() for n in numbers])
-        found = decibels(stored, trace_lights(draw.scene, draw.meta.lenses, samples).light, masks)
+        found = decibels(stored, trace_lights(draw.scene, draw.meta.lenses, samples).light.numpy(), masks)
         print(f"Scene {index}, {sample.meta.assets[-1]}: {found} dB", flush=True)
 
 

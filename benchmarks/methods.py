@@ -18,8 +18,8 @@ from bokehbench.base.devices import hardware, pick_device, timed
 from bokehbench.base.memory import reuse_memory
 from bokehbench.base.parallel import Execution
 from bokehbench.catalogue import RUNNABLE, version_of
+from bokehbench.formats.shipped import published_runs
 from bokehbench.harness.inputs import Inputs, Track, choose_track
-from bokehbench.leaderboard.official import published_runs
 from bokehbench.leaderboard.suites import SUITES
 from bokehbench.tracks import CLEAN, PHOTO_ONLY, TrackName
 

@@ -12,7 +12,7 @@ from bokehbench.generator.layered.tracer.reference import aperture, linear_texel
 
 
 def layer_texels(scene: Scene, gamma: float) -> np.ndarray:
-    return torch.stack([linear_texels(layer, gamma).permute(1, 2, 0) for layer in scene.layers]).numpy()
+    return torch.stack([linear_texels(layer.rgba, gamma).permute(1, 2, 0) for layer in scene.layers]).numpy()
 
 
 def trace(scene: Scene, texels: np.ndarray, lens: Lens, rays: int, pixels: np.ndarray) -> torch.Tensor:

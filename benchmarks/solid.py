@@ -7,9 +7,10 @@ import numpy as np
 
 from bokehbench import Lens
 from bokehbench.base.devices import CPU, hardware, timed
+from bokehbench.generator.maker import Layout
 from bokehbench.generator.recipes import RECIPES, SolidRecipe
 from bokehbench.generator.solid.assets import load_solid_assets
-from bokehbench.generator.solid.sampling import Draw, draw_scene
+from bokehbench.generator.solid.sampling import draw_scene
 from bokehbench.generator.solid.tracer.cpu import CpuRenderer
 from bokehbench.generator.solid.tracer.mitsuba import MitsubaRenderer
 from bokehbench.generator.solid.tracer.views import rings
@@ -18,7 +19,7 @@ TEST = RECIPES["test-solid"]
 TIMED_SAMPLES = 16  # of each lens; Mitsuba's time is scaled up from these
 
 
-def drawn(recipe: SolidRecipe, index: int) -> Draw:
+def drawn(recipe: SolidRecipe, index: int) -> Layout:
     return draw_scene(recipe, load_solid_assets(recipe), index)
 
 

@@ -18,8 +18,9 @@ from bokehbench.base import devices
 from bokehbench.base.devices import hardware, pick_device
 from bokehbench.generator import trace
 from bokehbench.generator.assets import load_assets
-from bokehbench.generator.layered.sampling import Draw, draw_scene
+from bokehbench.generator.layered.sampling import draw_scene
 from bokehbench.generator.layered.tracer import mitsuba_check, on_device, reference, trace_lenses
+from bokehbench.generator.maker import Layout
 from bokehbench.generator.recipes import RECIPES
 from bokehbench.measures import usual_metrics
 from bokehbench.metrics.lpips import perceptual_network
@@ -39,7 +40,7 @@ def decibels(error: torch.Tensor) -> float:
     return float(-10 * error.square().mean().clamp(min=1e-20).log10())
 
 
-def tracer(name: str, draws: list[Draw], device: torch.device) -> np.ndarray:
+def tracer(name: str, draws: list[Layout], device: torch.device) -> np.ndarray:
     """Prints the set's ratio; returns the seconds of each lens, [scenes, 16], set-up included."""
     seconds, plain, errors, plain_errors = [], [], [], []
     for draw in draws:
@@ -65,7 +66,7 @@ def tracer(name: str, draws: list[Draw], device: torch.device) -> np.ndarray:
     return np.reshape(seconds, (len(draws), -1))
 
 
-def mitsuba(draw: Draw, tracer_seconds: float) -> None:
+def mitsuba(draw: Layout, tracer_seconds: float) -> None:
     """Two short renders give the time of each sample, without that of loading the scene."""
     mitsuba_check.trace(draw.scene, draw.meta.lenses[-2], 1, compiled=True)
     short, long = (timed(mitsuba_check.trace, draw.scene, draw.meta.lenses[-2], samples, True)[1] for samples in (1, 9))
@@ -73,7 +74,7 @@ def mitsuba(draw: Draw, tracer_seconds: float) -> None:
     print(f"Mitsuba (LLVM), scaled to {RAYS} samples: {seconds:.0f} s, {seconds / tracer_seconds:.0f}x the tracer")
 
 
-def scoring(draw: Draw, device: torch.device) -> None:
+def scoring(draw: Layout, device: torch.device) -> None:
     truth, prediction = (images.quantise(trace(draw.scene, lens)) for lens in draw.meta.lenses[:2])
     network, scorer = perceptual_network(device), Scorer(truth.to(device), {BAND: truth[0] > 0.5})
 

@@ -20,6 +20,7 @@ __all__ = [
     "evaluate",
     "get_method",
     "metrics",
+    "ops",
     "recover_highlights",
     "tables",
 ]
@@ -33,8 +34,8 @@ _NEEDS_TORCH = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "metrics":
-        return import_module("bokehbench.metrics")
+    if name in ("metrics", "ops"):
+        return import_module(f"bokehbench.{name}")
     if name in _NEEDS_TORCH:
         return getattr(import_module(_NEEDS_TORCH[name]), name)
     raise AttributeError(f"module 'bokehbench' has no attribute {name!r}")

@@ -37,8 +37,30 @@ def some(names: Sequence[object], most: int = 5) -> str:
     return ", ".join(map(str, names[:most])) + rest
 
 
+def _is_gpu_full(error: BaseException) -> bool:
+    """torch, the CUDA driver and a Mac each raise a RuntimeError of their own."""
+    return isinstance(error, RuntimeError) and "out of memory" in str(error)
+
+
+def _gpu_is_full(options: str) -> str:
+    return f"the GPU ran out of memory; lower {options}, or use the device cpu."
+
+
+@contextmanager
+def memory_named(options: str) -> Iterator[None]:
+    """Turn a full GPU into one line that names the options to lower."""
+    try:
+        yield
+    except RuntimeError as error:
+        if _is_gpu_full(error):
+            raise BokehError(_gpu_is_full(options)) from error
+        raise
+
+
 def describe(error: BaseException) -> str:
     """One line about an error raised by code that is not ours."""
+    if _is_gpu_full(error):
+        return _gpu_is_full("--workers or --size")
     text = str(error).strip().partition("\n")[0]
     return text if isinstance(error, BokehError) else f"{type(error).__name__}: {text[:300]}"
 

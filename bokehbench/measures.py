@@ -86,8 +86,9 @@ class Metric:
         return f"{self.version}{_VARIANT}{variant}" if variant else self.version
 
 
+PSNR = Metric("psnr", "PSNR", "bokehbench.metrics.psnr", digits=2, unit="dB", usual=True, required=True)
 METRICS = (
-    Metric("psnr", "PSNR", "bokehbench.metrics.psnr", digits=2, unit="dB", usual=True, required=True),
+    PSNR,
     Metric("ssim", "SSIM", "bokehbench.metrics.ssim", usual=True, required=True, cite="wang2004ssim"),
     Metric(
         "lpips",

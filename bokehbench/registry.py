@@ -190,7 +190,7 @@ def _builtin(text: str, weights: Sequence[Path]) -> Loaded:
     card = _card_of(spec, paths, own)
     return Loaded(
         ",".join([name, *changes]),
-        _Guarded(method, not paths.keys() - {RECOVERY.name}, Card(apertures=card.apertures)),
+        _Guarded(method, Card(apertures=card.apertures)),
         card,
         builtin=True,
         weights=paths,
@@ -244,13 +244,9 @@ def _parameters(paths: dict[str, Path]) -> int:
 
 @dataclass(frozen=True)
 class _Guarded:
-    """What every built-in method shares: checked inputs, no gradients, and the input back when nothing is blurred.
-
-    A method without networks is made of CPU kernels, which beat their twins in torch on any device.
-    """
+    """What every built-in method shares: checked inputs, no gradients, and the input back when nothing is blurred."""
 
     method: Method
-    on_cpu: bool
     card: Card
 
     def prepare(self, image: Tensor, disparity: Tensor) -> Render:
@@ -259,7 +255,6 @@ class _Guarded:
         from bokehbench.base.switches import exact_float32
 
         check_inputs(image, disparity)
-        device, image = image.device, image.cpu() if self.on_cpu else image
         image = image.detach().float().clamp(0, 1).contiguous()
         disparity = disparity.detach().to(image).clamp(0, 1).contiguous()
         extremes = torch.stack(disparity.aminmax())
@@ -270,7 +265,7 @@ class _Guarded:
         def render(lens: Lens) -> Tensor:
             check_aperture(self.card, lens)
             with exact_float32():
-                return (inner(lens) if lens.radius_px(extremes).max() > 1e-4 else image.clone()).to(device)
+                return (inner(lens) if lens.radius_px(extremes).max() > 1e-4 else image.clone()).to(image.device)
 
         return render
 

@@ -14,7 +14,7 @@ from bokehbench import get_method, images
 from bokehbench.aperture import ROUND
 from bokehbench.catalogue import BUILTINS, builtin_of
 from bokehbench.formats.shards import Sample
-from bokehbench.generator.generate import scene_maker
+from bokehbench.generator.maker import scene_maker
 from bokehbench.generator.recipes import RECIPES, BaseRecipe
 from bokehbench.leaderboard import text
 from bokehbench.leaderboard.suites import USUAL_SUITE

@@ -2,44 +2,17 @@
 
 import shlex
 from pathlib import Path
-from pkgutil import resolve_name
-from typing import Any, Protocol
 
 from bokehbench.aperture import ROUND
-from bokehbench.base import files
+from bokehbench.base.devices import pick_device
 from bokehbench.base.parallel import Execution
-from bokehbench.errors import BokehError
-from bokehbench.formats.shards import Manifest, Sample
+from bokehbench.formats.shards import Manifest
+from bokehbench.generator.backends import choose_backend
+from bokehbench.generator.maker import scene_maker
 from bokehbench.generator.recipes import BaseRecipe
 from bokehbench.generator.writer import write_dataset
 
 _PIXELS_PER_SHARD = 40 * 2**20
-
-
-class Maker(Protocol):
-    """What a kind of scene provides. Its recipe class names it, and its `of` builds it."""
-
-    recipe: BaseRecipe
-    assets: Any  # with a `fingerprint` of their content, and `all` of them for the credits
-    version: int
-    backends: tuple[str, ...]
-
-    def __call__(self, index: int) -> Sample: ...
-
-
-def scene_maker(recipe: BaseRecipe, device: str = "cpu", backend: str = "auto", premultiplied: bool = False) -> Maker:
-    kind = resolve_name(recipe.maker)
-    if backend not in kind.backends:
-        raise BokehError(f"recipe {recipe.name} has no {backend} back end; give one of {', '.join(kind.backends)}.")
-    return kind.of(recipe, device, backend, premultiplied)
-
-
-def dataset_id(maker: Maker, backend: str = "auto") -> str:
-    """What decides a scene's pixels. Length does not: a short set is the start of a longer one."""
-    content = maker.recipe.model_dump(exclude={"name", "scenes", "format_version", *maker.recipe.sources})
-    if backend == "mitsuba":  # every other back end traces the same rays; its truth has noise of its own
-        content["backend"] = backend
-    return files.digest(content, maker.assets.fingerprint, maker.version)
 
 
 def generate(
@@ -54,6 +27,8 @@ def generate(
     """`source` is what the user typed for the recipe; the manifest repeats it in its repair command."""
     execution = (execution or Execution()).resolved()
     maker = scene_maker(recipe, execution.device, backend, premultiplied)
+    if not execution.scheduler:  # a back end that cannot run is refused before anything is written
+        choose_backend(backend, pick_device(execution.device), maker.kind.kernels)
     words = ["bokehbench", "generate", source or recipe.name, "--out", "DIR"]
     for key in (*recipe.sources, "scenes", "size", "seed"):
         words += [f"--{key}", str(getattr(recipe, key))]
@@ -65,9 +40,9 @@ def generate(
         words += ["--backend", backend]
     plan = Manifest(
         name=recipe.name,
-        dataset_id=dataset_id(maker, backend),
+        dataset_id=maker.dataset_id,
         recipe=recipe.model_dump(mode="json"),
-        generator_version=maker.version,
+        generator_version=maker.kind.version,
         assets=maker.assets.fingerprint,
         split=recipe.split,
         scenes=recipe.scenes,

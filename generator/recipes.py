@@ -28,7 +28,7 @@ Count = Annotated[int, Field(ge=3, le=16, strict=True)]
 class BaseRecipe(Record):
     """What every kind of scene has. The dataset id hashes a recipe's fields, so a new one goes in `added_in`."""
 
-    maker: ClassVar[str]  # module:class; see generate.Maker
+    kind: ClassVar[str]  # module:name; see maker.Kind
     sources: ClassVar[dict[str, tuple[str, ...]]]  # the keys that name assets, and their values that are no folder
     pixel_keys: ClassVar[tuple[str, ...]] = ("blurs",)  # lengths, which scale with `size`
     regions: ClassVar[tuple[str, ...]] = (BAND.name,)
@@ -81,6 +81,12 @@ class BaseRecipe(Record):
         raise NotImplementedError
 
     @property
+    def shows_test_scenes(self) -> bool:
+        """The small recipes that try the product use the test split too, but only of what is built in."""
+        is_built_in = all(getattr(self, key) == "builtin" for key in self.sources)
+        return self.split == "test" and (self.name.startswith("test-") or not is_built_in)
+
+    @property
     def lenses(self) -> int:
         return self.random_lenses or len(self.blurs) * self.targets
 
@@ -120,7 +126,7 @@ def _random_aperture(rng: np.random.Generator) -> Aperture:
 class Recipe(BaseRecipe):
     """Layered scenes."""
 
-    maker: ClassVar = "bokehbench.generator.layered.maker:LayeredMaker"
+    kind: ClassVar = "bokehbench.generator.layered.kind:KIND"
     sources: ClassVar = {"assets": ("builtin", "photos")}
 
     foregrounds: Annotated[int, Field(ge=1, le=7, strict=True)] = 3
@@ -139,7 +145,7 @@ class Recipe(BaseRecipe):
 
 
 class SolidRecipe(BaseRecipe):
-    maker: ClassVar = "bokehbench.generator.solid.maker:SolidMaker"
+    kind: ClassVar = "bokehbench.generator.solid.kind:KIND"
     sources: ClassVar = {"assets": ("builtin", "photos"), "meshes": ("builtin", "meshes")}
 
     added_in: ClassVar = BaseRecipe.added_in | {"up": 2}
@@ -164,7 +170,7 @@ class SolidRecipe(BaseRecipe):
 class LightsRecipe(SolidRecipe):
     """Solid scenes out of doors, with light over white. They use no photograph."""
 
-    maker: ClassVar = "bokehbench.generator.lights.maker:LightsMaker"
+    kind: ClassVar = "bokehbench.generator.lights.kind:KIND"
     sources: ClassVar = {"meshes": ("builtin", "meshes")}
     pixel_keys: ClassVar = ("blurs", "lamp_radii")
     regions: ClassVar = (BAND.name, HIGHLIGHTS.name)

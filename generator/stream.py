@@ -1,103 +1,130 @@
 """Training samples traced on the fly."""
 
+import math
+import os
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, distributed
 
 from bokehbench.aperture import ROUND
-from bokehbench.base.devices import pick_device
-from bokehbench.formats.shards import Sample
-from bokehbench.generator.generate import scene_maker
-from bokehbench.generator.layered.sampling import draw_scene
-from bokehbench.generator.layered.tracer import trace_pairs
-from bokehbench.generator.recipes import LightsRecipe, Recipe, load_recipe
-from bokehbench.lens import Lens
+from bokehbench.base.devices import CPU, pick_device
+from bokehbench.errors import BokehError, memory_named
+from bokehbench.generator.maker import scene_maker
+from bokehbench.generator.recipes import load_recipe
+from bokehbench.generator.supply import Supply, TrainingScene
 from bokehbench.optics.corruption import augment_disparity
-
-_CUDA_BATCH = 16
 
 
 class TrainingStream(torch.utils.data.IterableDataset[dict[str, Tensor]]):
     """The scenes of a recipe, shared out between DataLoader workers and distributed ranks.
 
-    A sample holds `image`, `bokeh` and `background` (the hidden one, of layered scenes), each [3, H, W]; `disparity`
-    (augmented) and `true_disparity`, [H, W]; and the scalars `blur`, `focus` and `gamma`. Scenes with lights add
-    `light`, and a shaped aperture adds `blades`, `rotation` and `squeeze`. They are dictionaries so that the stock
-    DataLoader can batch them.
+    Each scene gives `lenses` samples, which are mixed with those of other scenes. A sample holds `image`, `bokeh` and
+    `background` (the hidden one, of layered scenes), each [3, H, W]; `disparity` (augmented) and `true_disparity`,
+    [H, W]; and the scalars `blur`, `focus` and `gamma`. Scenes with lights add `light`, and a shaped aperture adds
+    `blades`, `rotation` and `squeeze`. They are dictionaries so that the stock DataLoader can batch them.
+
+    By default a GPU traces if there is one, and the samples are handed over on the CPU. A `device` that is named
+    both traces and holds them.
     """
 
     def __init__(
         self,
         recipe: str = "train",
         *,
+        lenses: int = 1,
         assets: str | None = None,
+        meshes: str | None = None,
         scenes: int | None = None,
         size: int | None = None,
         seed: int | None = None,
         augment: bool = True,
-        device: str = "cpu",
+        device: str | torch.device = "auto",
     ) -> None:
-        self._recipe = load_recipe(recipe).changed(assets=assets, scenes=scenes, size=size, seed=seed)
-        self._maker = scene_maker(self._recipe)
-        self._augment, self._device = augment, device
+        self._recipe = load_recipe(recipe).changed(assets=assets, meshes=meshes, scenes=scenes, size=size, seed=seed)
+        if self._recipe.shows_test_scenes:
+            raise BokehError(
+                f"recipe {self._recipe.name} draws on the test split, which is never trained on; "
+                'give a training recipe, or set split = "fit" in yours.'
+            )
+        self._supply = Supply.of(scene_maker(self._recipe), lenses)
+        self._augment = augment
+        self._device = str(device)
         self._epoch = torch.zeros((), dtype=torch.int64).share_memory_()  # so that persistent workers see it change
-        distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
-        self._rank = torch.distributed.get_rank() if distributed else 0
-        self._ranks = torch.distributed.get_world_size() if distributed else 1
+        self._parents_place: tuple[int, int] | None = None
+        self._parents_gpu: int | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A spawned worker is in no process group, so it takes along its parent's place in one, and its GPU."""
+        gpu = torch.cuda.current_device() if torch.cuda.is_initialized() else None
+        return vars(self) | {"_parents_place": _place_in_group() or self._parents_place, "_parents_gpu": gpu}
 
     def set_epoch(self, epoch: int) -> None:
         """Each epoch has scenes of its own."""
         self._epoch.fill_(epoch)
 
+    def _indices(self) -> range:
+        """Ranks that ended at different steps would wait for each other for ever, so the epoch is rounded up."""
+        rank, ranks = _place_in_group() or self._parents_place or _place_from_launcher()
+        length = ranks * math.ceil(self._recipe.scenes / ranks)
+        first = int(self._epoch) * length
+        indices = range(first + rank, first + length, ranks)
+        worker = torch.utils.data.get_worker_info()
+        return indices[worker.id :: worker.num_workers] if worker else indices
+
+    def _tracing_device(self) -> torch.device:
+        if torch.utils.data.get_worker_info() and self._device in ("auto", "cuda") and torch.cuda.device_count() > 1:
+            gpu = int(os.environ.get("LOCAL_RANK", 0)) if self._parents_gpu is None else self._parents_gpu
+            with suppress(RuntimeError):  # CUDA does not survive a fork, which `pick_device` goes on to say
+                torch.cuda.set_device(gpu)
+        return pick_device(self._device)
+
     def __iter__(self) -> Iterator[dict[str, Tensor]]:
-        scenes, device, epoch = self._recipe.scenes, pick_device(self._device), int(self._epoch)
-        indices = range(epoch * scenes, (epoch + 1) * scenes)[self._rank :: self._ranks]
-        if worker := torch.utils.data.get_worker_info():
-            indices = indices[worker.id :: worker.num_workers]
-        step = _CUDA_BATCH if device.type == "cuda" else 1
-        for start in range(0, len(indices), step):
-            batch = indices[start : start + step]
-            for index, (lens, maps) in zip(batch, self._traced(batch, device)):
-                rng, disparity = np.random.default_rng([self._recipe.seed, index, 3]), maps["true_disparity"]
-                maps["disparity"] = augment_disparity(disparity, rng) if self._augment else disparity
-                maps |= {name: torch.tensor(getattr(lens, name)) for name in ("blur", "focus", "gamma")}
-                if lens.aperture != ROUND:
-                    maps |= {name: torch.tensor(value) for name, value in asdict(lens.aperture).items()}
-                yield {name: value.to(device) for name, value in maps.items()}
+        tracing = self._tracing_device()
+        holding = CPU if self._device == "auto" else tracing
+        supply = replace(self._supply, maker=replace(self._supply.maker, device=str(tracing)))
+        with memory_named("the stream's size, or the loader's num_workers"):
+            for scene, (number,) in supply.dealt(self._indices()):
+                yield {name: value.to(holding) for name, value in self._sample(scene, number).items()}
 
-    def _traced(self, indices: range, device: torch.device) -> Iterator[tuple[Lens, dict[str, Tensor]]]:
-        if isinstance(self._recipe, Recipe):
-            return _layered(self._recipe, self._maker.assets, indices, device)
-        if isinstance(self._recipe, LightsRecipe):
-            return (_with_lights(self._maker(index), index) for index in indices)
-        return (_solid(self._recipe, self._maker.assets, index) for index in indices)
-
-
-def _layered(
-    recipe: Recipe, assets: Any, indices: range, device: torch.device
-) -> Iterator[tuple[Lens, dict[str, Tensor]]]:
-    draws = [draw_scene(recipe, assets, index) for index in indices]
-    scenes = [draw.scene for draw in draws]
-    lenses = [draw.meta.lenses[index % recipe.lenses] for index, draw in zip(indices, draws)]
-    for scene, lens, (image, bokeh) in zip(scenes, lenses, trace_pairs(scenes, lenses, recipe.rays, device)):
-        maps = {"image": image, "bokeh": bokeh, "background": scene.layers[-1].rgba[:3]}
-        yield lens, maps | {"true_disparity": scene.disparity_map()}
+    def _sample(self, scene: TrainingScene, number: int) -> dict[str, Tensor]:
+        lens = scene.meta.lenses[number]
+        rng = np.random.default_rng([self._recipe.seed, scene.index, 3, number])
+        disparity = augment_disparity(scene.disparity, rng) if self._augment else scene.disparity
+        sample = {
+            "image": scene.image / 255,
+            "bokeh": scene.truths[number] / 255,
+            "disparity": disparity.clone(),  # the scene's other samples must not see a user's changes to this one
+            "true_disparity": scene.disparity.clone(),
+        }
+        if scene.layers:
+            sample["background"] = scene.layers[-1][:3] / 255
+        if scene.light is not None:
+            sample["light"] = scene.light.float().contiguous()
+        numbers = {"blur": lens.blur, "focus": lens.focus, "gamma": lens.gamma}
+        if lens.aperture != ROUND:
+            numbers |= asdict(lens.aperture)
+        return sample | {name: torch.tensor(value) for name, value in numbers.items()}
 
 
-def _with_lights(sample: Sample, index: int) -> tuple[Lens, dict[str, Tensor]]:
-    number = index % len(sample.meta.lenses)
-    maps = {"image": sample.image, "bokeh": sample.bokeh(number), "light": sample.light}
-    return sample.meta.lenses[number], maps | {"true_disparity": sample.disparity}
+def _place_in_group() -> tuple[int, int] | None:
+    """This process's rank, and the number of ranks."""
+    if distributed.is_available() and distributed.is_initialized():
+        return distributed.get_rank(), distributed.get_world_size()
+    return None
 
 
-def _solid(recipe: Any, assets: Any, index: int) -> tuple[Lens, dict[str, Tensor]]:
-    from bokehbench.generator.solid import sampling, tracer
-
-    draw = sampling.draw_scene(recipe, assets, index)
-    lens = draw.meta.lenses[index % recipe.lenses]
-    (image, bokeh), disparity = tracer.trace_solid(draw.scene, [replace(lens, blur=0), lens], recipe.rays)
-    return lens, {"image": image, "bokeh": bokeh, "true_disparity": disparity}
+def _place_from_launcher() -> tuple[int, int]:
+    """For a stream that is read before the group starts, or with none: what torchrun, srun or mpirun say."""
+    for rank, ranks in (
+        ("RANK", "WORLD_SIZE"),
+        ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+        ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    ):
+        if rank in os.environ and ranks in os.environ:
+            return int(os.environ[rank]), int(os.environ[ranks])
+    return 0, 1

@@ -8,7 +8,8 @@ from bokehbench.base import files
 from bokehbench.base.markup import markdown
 from bokehbench.base.parallel import Execution
 from bokehbench.errors import BokehError, log
-from bokehbench.formats.shards import MANIFEST, Manifest, Sample, Shard, write_samples
+from bokehbench.formats.shards import MANIFEST, Dataset, Manifest, Sample, Shard, write_samples
+from bokehbench.generator.checksum import Checksum
 from bokehbench.regions import HIGHLIGHTS
 
 
@@ -17,12 +18,23 @@ class _ShardTask:
     folder: Path
     make: Callable[[int], Sample]
     per_shard: int
+    checksum: Checksum
+
+    def _checked(self, index: int) -> Sample:
+        sample = self.make(index)
+        if fault := self.checksum.fault(sample):
+            raise BokehError(
+                f"{fault}, so it was not stored. If a GPU traced it, give --backend cpu. Otherwise a library on this "
+                "machine draws other pixels: copy the set from a machine on which it passes, and report what "
+                "`bokehbench doctor` prints."
+            )
+        return sample
 
     def __call__(self, scenes: range) -> None:
         """A shard takes its name, and its place in the manifest, only if no other run has put a longer one there."""
         name = _shard_name(scenes.start // self.per_shard)
         with files.unpublished(self.folder / name) as (file, publish):
-            write_samples(file, map(self.make, scenes))
+            write_samples(file, map(self._checked, scenes))
             file.flush()
             shard = Shard(name=name, start=scenes.start, stop=scenes.stop, sha256=files.sha256(Path(file.name)))
             with files.locked(self.folder):
@@ -67,21 +79,32 @@ def write_dataset(
         plan.save(folder / MANIFEST)
         files.write(folder / "README.md", _card(plan, credits))
 
-    listed = {(shard.start, shard.stop): shard for shard in plan.shards}
+    listed = {(shard.start, shard.stop) for shard in plan.shards}
+    dataset = Dataset(folder)
+    checksum = Checksum.of(plan)
     missing = []
     for number, start in enumerate(range(0, plan.scenes, per_shard)):
-        scenes, path = range(start, min(start + per_shard, plan.scenes)), folder / _shard_name(number)
-        shard = listed.get((scenes.start, scenes.stop))
-        if execution.owns(number) and not (shard and path.is_file() and files.sha256(path) == shard.sha256):
+        scenes = range(start, min(start + per_shard, plan.scenes))
+        if execution.owns(number) and not (
+            (scenes.start, scenes.stop) in listed and _is_sound(dataset, scenes, checksum)
+        ):
             missing.append(scenes)
     if not missing:
         log.info("%s: nothing left to generate", folder)
     files.sweep_partials(folder)
     try:
-        list(execution.run(_ShardTask(folder, make, per_shard), missing, "shards"))
+        list(execution.run(_ShardTask(folder, make, per_shard, checksum), missing, "shards"))
     finally:
         files.sweep_partials(folder)  # a worker may have been killed
     return Manifest.load(folder / MANIFEST)
+
+
+def _is_sound(dataset: Dataset, scenes: range, checksum: Checksum) -> bool:
+    try:
+        checksum.verify(dataset, scenes)
+    except BokehError:
+        return False
+    return True
 
 
 def _card(manifest: Manifest, credits: Sequence[tuple[str, str]]) -> str:

@@ -14,7 +14,7 @@ from bokehbench.errors import BokehError, log, nearest
 from bokehbench.formats.gaps import Gap, Standard, find_gaps
 from bokehbench.formats.results import choose_columns, find_runs, named_table
 from bokehbench.formats.rows import RunRecord
-from bokehbench.leaderboard import official
+from bokehbench.formats.shipped import published_runs
 from bokehbench.leaderboard.contenders import Contender, Found, contenders_of, tagged
 from bokehbench.leaderboard.suites import LITE_SCENES, SUITES, USUAL_SUITE, Suite, official_sets, set_name, suite_of
 from bokehbench.measures import Column
@@ -137,9 +137,7 @@ def load_boards(
     if not found:
         raise BokehError(f"{', '.join(map(str, roots))}: holds no results; `bokehbench score` makes them.")
     own_runs = _by_board(one for one in found if not datasets or one.run.record.dataset_id in datasets)
-    shipped = _by_board(
-        Found(run, None) for run in official.published_runs({key[0] for key in own_runs} if published else ())
-    )
+    shipped = _by_board(Found(run, None) for run in published_runs({key[0] for key in own_runs} if published else ()))
     boards = []
     for key, own in own_runs.items():
         contenders = contenders_of(own + shipped.get(key, []))

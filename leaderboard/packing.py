@@ -9,7 +9,7 @@ from bokehbench.errors import BokehError, log, some
 from bokehbench.formats.packed import Packed
 from bokehbench.formats.results import RECORD, Run, find_runs, image_id, runs_at
 from bokehbench.formats.rows import SceneRows
-from bokehbench.leaderboard import official
+from bokehbench.formats.shipped import published_runs
 from bokehbench.leaderboard.boards import board_of, gap_lines
 from bokehbench.leaderboard.contenders import Found, contenders_of
 from bokehbench.leaderboard.submission import is_published_baseline, name_fault
@@ -28,9 +28,7 @@ def pack_results(root: Path, out: Path | None = None) -> list[Path]:
 def _beside_published(runs: Sequence[Run], out: Path) -> list[Run]:
     """Where `out` holds published rows, a local copy of a baseline stays out, and nothing takes a baseline's name."""
     there = list(find_runs(out))
-    shipped = {
-        (r.record.fingerprint, r.record.time) for r in official.published_runs({r.record.dataset_id for r in there})
-    }
+    shipped = {(r.record.fingerprint, r.record.time) for r in published_runs({r.record.dataset_id for r in there})}
     published = [run for run in there if (run.record.fingerprint, run.record.time) in shipped]
     for run in runs if published else ():
         if fault := name_fault(run.record, published):

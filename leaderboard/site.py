@@ -9,11 +9,11 @@ import pandas as pd
 import bokehbench
 from bokehbench.base import files
 from bokehbench.catalogue import builtin_of
+from bokehbench.formats.shipped import published_times
 from bokehbench.leaderboard import plots, text
 from bokehbench.leaderboard.boards import Board
 from bokehbench.leaderboard.experiments import TextTable, ablation_table, agreement_table, overall_tables
 from bokehbench.leaderboard.front import front_groups, front_rows
-from bokehbench.leaderboard.official import published_times
 from bokehbench.leaderboard.pages import fill
 from bokehbench.leaderboard.references import REFERENCES, bibtex
 from bokehbench.leaderboard.suites import SUITES

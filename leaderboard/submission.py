@@ -6,9 +6,9 @@ from pathlib import Path
 from bokehbench.base.names import as_printed
 from bokehbench.catalogue import builtin_of
 from bokehbench.errors import BokehError, log, some
+from bokehbench.formats import shipped
 from bokehbench.formats.results import Run, find_runs, image_id
 from bokehbench.formats.rows import OURS, RunRecord
-from bokehbench.leaderboard import official
 from bokehbench.leaderboard.boards import Board, Standing, board_key, board_of
 from bokehbench.leaderboard.contenders import Found, contenders_of
 from bokehbench.leaderboard.suites import LITE_SCENES, SUITES, official_sets, set_name
@@ -20,7 +20,7 @@ _TOO_GOOD_DB = 70.0  # nearer the truth than it is to a second tracing of itself
 
 def validate(root: Path) -> list[str]:
     """The names of the methods that `root` adds. It checks form and completeness, not that the scores are true."""
-    published = list(find_runs(official.published_folder()))
+    published = list(find_runs(shipped.published_folder()))
     runs = [run for run in find_runs(root) if not is_published_baseline(run.record, published)]
     by_name = dict[str, list[Run]]()
     for run in runs:

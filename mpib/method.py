@@ -64,7 +64,7 @@ class Mpib:
             # The planes depend on the lens alone, never on which lenses came before it.
             centres, planes = represent(math.ceil(math.log2(max(1.0, lens.blur * reach(lens.aperture) / stated))))
             kernels = plane_kernels(centres, self.planes, lens)
-            return composite(planes, kernels, lens.gamma, self.normalise)
+            return composite(planes, kernels, lens.gamma, self.normalise, device=image.device)
 
         represent(0)
         return render

@@ -49,7 +49,7 @@ def _example(draw: Draw, rng: np.random.Generator, paper: bool) -> _Example:
     stack = Symmetry.random(rng)(torch.cat(parts), (0, 3, 7) if paper else (0, 3))
     stack = pad_to_multiple(stack, 2).contiguous()
     image, disparity = stack[:3], augment_disparity(stack[6], rng, 0.3 if paper else 0.15)
-    surfaces, blur = find_surfaces(disparity.numpy()), max(1.0, *(lens.blur for lens in sample.meta.lenses))
+    surfaces, blur = find_surfaces(disparity.numpy()), max(1.0, sample.widest_blur)
     if paper:
         backgrounds = Backgrounds([stack[7:10]], np.empty(0), np.ones(disparity.shape, bool))
     else:

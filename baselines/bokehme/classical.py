@@ -13,10 +13,10 @@ from bokehbench.lens import Lens
 
 
 def classical_maps(image: Tensor, disparity: Tensor, lens: Lens) -> Tensor:
-    """[8, H, W] on the CPU: the image, its defocus, the dilated defocus and Scatter's picture."""
-    image, disparity = image.cpu(), disparity.cpu()
-    picture, signed_px = Scatter().prepare(image, disparity)(lens), lens.blur * (disparity - lens.focus)
-    dilated_px = torch.from_numpy(dilate(signed_px.numpy()))
+    """[8, H, W]: the image, its defocus, the dilated defocus and Scatter's picture."""
+    picture = Scatter().prepare(image, disparity)(lens)
+    signed_px = lens.blur * (disparity - lens.focus)
+    dilated_px = torch.from_numpy(dilate(signed_px.cpu().numpy())).to(image.device)
     return torch.cat([image, torch.stack([signed_px, dilated_px]) / UNIT_PX, picture])
 
 

@@ -25,7 +25,7 @@ class BokehMe:
         net = self.net.to(image.device)
 
         def render(lens: Lens) -> Tensor:
-            *inputs, classical = classical_maps(image, disparity, lens)[None].to(image.device).split([3, 1, 1, 3], 1)
+            *inputs, classical = classical_maps(image, disparity, lens)[None].split([3, 1, 1, 3], 1)
             return net(*inputs, lens.gamma).blend(classical)[0].clamp(0, 1)
 
         return render

@@ -15,7 +15,7 @@ from bokehbench.optics.corruption import augment_disparity
 
 Crops = list[tuple[Tensor, float]]  # [B, C, H, W], and their gamma
 
-_SHRUNK_SIDE, _SHRUNK_BORDER_PX, _LENSES = 64, 4, 4
+_SHRUNK_SIDE, _SHRUNK_BORDER_PX = 64, 4
 _WINDOW, _SIDE, _BORDER_PX, _CROPS = 256, 144, 12, 2  # Scatter renders a window, and the crops are of that
 _SCENES_PER_CHAIN = 3
 _WRONG_FROM, _WRONG_AT = 0.005, 0.015  # Scatter's local error, between which the error map's target rises to 1
@@ -24,6 +24,7 @@ _WEIGHT_WHERE_UNUSED = 0.25  # of the neural picture's loss, where Scatter is ri
 
 
 class BokehMeTask(Task):
+    lenses_together: ClassVar = 4
     schedules: ClassVar = {
         "paper": Schedule(MIXED, steps=300_000, batch=24, rate=1e-4, muon=False),
         "compact": Schedule(MIXED, steps=8_200, batch=3, rate=3e-3, muon=True, weight_decay=0.02),
@@ -43,7 +44,7 @@ class BokehMeTask(Task):
         for number in range(size):
             sample = draw()
             image, disparity = sample.image, augment_disparity(sample.disparity, rng)
-            chosen = rng.permutation(len(sample.meta.lenses))[:_LENSES].tolist()
+            chosen = rng.permutation(len(sample.meta.lenses))[: self.lenses_together].tolist()
             shots = [(sample.meta.lenses[index], sample.bokeh(index)) for index in chosen]
             crops = [_shrunk_crop(image, disparity, *shot, rng) for shot in shots]
             shrunk.append((torch.stack(crops), sample.meta.lenses[0].gamma))

@@ -1,15 +1,20 @@
 """Choosing a torch device, timing and seeding it, and sharing CPU work between threads."""
 
+import getpass
 import platform
 import re
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import cache
+from itertools import count
 from pathlib import Path
 from typing import TypeVar
 
 import torch
+from filelock import FileLock, Timeout
 
 from bokehbench.errors import BokehError, describe, log
 
@@ -36,6 +41,24 @@ def _tried(name: str | torch.device) -> torch.device:
     except (RuntimeError, AssertionError, ImportError) as error:
         raise BokehError(f"device '{name}' is not usable ({describe(error)}); try --device cpu.") from error
     return ones.device
+
+
+@cache
+def take_gpu_in_turn() -> FileLock | None:
+    """Have `cuda` mean another GPU in each worker on this machine. A worker holds its turn until it ends.
+
+    A lock for each turn serves a local pool, its replacements and a cluster's workers alike.
+    """
+    gpus = torch.cuda.device_count()
+    if gpus < 2:
+        return None
+    for turn in count():
+        lock = FileLock(Path(tempfile.gettempdir(), f"bokehbench-{getpass.getuser()}-gpu-{turn}.lock"), blocking=False)
+        with suppress(Timeout):
+            lock.acquire()
+            break
+    torch.cuda.set_device(turn % gpus)
+    return lock
 
 
 def _is_running(device: torch.device) -> bool:

@@ -75,10 +75,12 @@ def _hold(file: BinaryIO) -> bool | None:
 def sweep_partials(folder: Path) -> None:
     """Free the space that killed runs left behind. A live run holds its file, or at least touches it every hour."""
     for partial in folder.rglob(".*.partial"):
-        with suppress(FileNotFoundError), partial.open("r+b") as file:
-            age, is_free = time.time() - partial.stat().st_mtime, _hold(file)
-            if age > (_UNHELD_SECONDS if is_free else _UNTOUCHED_SECONDS) and is_free is not False:
-                partial.unlink()
+        with suppress(FileNotFoundError, PermissionError):  # in a shared folder, it may be another user's
+            with partial.open("r+b") as file:
+                is_free = _hold(file)
+            patience = _UNTOUCHED_SECONDS if is_free is None else _UNHELD_SECONDS
+            if is_free is not False and time.time() - partial.stat().st_mtime > patience:
+                partial.unlink()  # once it is closed: NFS only renames a file that is open, and Windows refuses
 
 
 def write(path: Path, content: bytes | str) -> None:

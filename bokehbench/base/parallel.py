@@ -21,7 +21,7 @@ from typing import Any, TypeVar
 import cloudpickle
 import torch
 
-from bokehbench.base.devices import pick_device
+from bokehbench.base.devices import pick_device, take_gpu_in_turn
 from bokehbench.base.memory import reuse_memory
 from bokehbench.base.progress import progress
 from bokehbench.base.workers import worker_context
@@ -55,8 +55,14 @@ class Execution:
         return index % self.parts == int(self.part.partition("/")[0])
 
     def resolved(self) -> "Execution":
-        """With `auto` decided once, here; but a cluster's workers each decide for themselves."""
-        return self if self.scheduler else replace(self, device=str(pick_device(self.device)))
+        """With `auto` decided once, here; but a cluster's workers each decide for themselves.
+
+        A GPU's number stays open unless the user gave one, so that each worker can take its own.
+        """
+        if self.scheduler:
+            return self
+        device = pick_device(self.device)
+        return replace(self, device=str(device) if ":" in self.device else device.type)
 
     def is_shared(self, tasks: int) -> bool:
         """Whether this many tasks would run in other processes."""
@@ -70,9 +76,9 @@ class Execution:
         if not self.is_shared(len(items)):
             results = (task(item) for item in items)
         elif self.scheduler:
-            results = _on_dask(_Packed(task), items, self.scheduler)
+            results = _on_dask(_Packed(task, self.device), items, self.scheduler)
         else:
-            results = _in_pool(_Packed(task), items, min(self.workers, len(items)))
+            results = _in_pool(_Packed(task, self.device), items, min(self.workers, len(items)))
         with closing(results):  # type: ignore[type-var]
             yield from progress(results, len(items), label)
 
@@ -80,14 +86,17 @@ class Execution:
 class _Packed:
     """A task that takes along whatever it uses of a script or a notebook, so that workers need not import those."""
 
-    def __init__(self, task: Callable[[Any], Any]) -> None:
+    def __init__(self, task: Callable[[Any], Any], device: str) -> None:
         self.data = cloudpickle.dumps(task)
+        self.takes_a_gpu = device in ("auto", "cuda")
 
     def __call__(self, item: Any) -> Any:
         try:
             task = pickle.loads(self.data)
         except Exception as error:  # unpickling runs a method's own code
             raise BokehError(f"a worker cannot load its task ({describe(error)}); use one worker.") from error
+        if self.takes_a_gpu:
+            take_gpu_in_turn()
         return task(item)
 
 

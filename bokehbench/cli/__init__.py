@@ -31,7 +31,7 @@ from bokehbench.cli import (
     validate,
     verify,
 )
-from bokehbench.errors import BokehError, log
+from bokehbench.errors import BokehError, log, memory_named
 
 
 class _Commands(click.Group):
@@ -40,12 +40,18 @@ class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
+    def _sizing_options(self, ctx: click.Context) -> str:
+        """Those of the command being run that set how much memory it takes."""
+        command = self.commands.get(next(iter(ctx._protected_args), ""), self)
+        own = {parameter.name for parameter in command.params}
+        return " or ".join(f"--{name}" for name in ("batch", "workers", "size") if name in own) or "the pictures' size"
+
     def invoke(self, ctx: click.Context) -> Any:
         handler, level = logging.StreamHandler(sys.stderr), log.level
         log.addHandler(handler)
         log.setLevel(logging.INFO)
         try:
-            with interrupts_kept():
+            with interrupts_kept(), memory_named(self._sizing_options(ctx)):
                 return super().invoke(ctx)
         except BokehError as error:
             raise click.ClickException(str(error)) from error

@@ -11,7 +11,7 @@ def command(device: str) -> None:
 
     faults = 0
     for finding in examine(device):
-        click.echo(f"{finding.subject:<12} {'FAULT: ' if finding.fault else ''}{finding.text}")
+        click.echo(f"{finding.subject:<14} {'FAULT: ' if finding.fault else ''}{finding.text}")
         faults += finding.fault
     if faults:
         raise click.ClickException(f"{faults} of the checks failed; --device cpu avoids a GPU's faults.")

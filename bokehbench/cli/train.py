@@ -54,10 +54,10 @@ def command(network: str, out: Path | None, **settings: Any) -> None:
 
     For several processes: torchrun --nproc-per-node N -m bokehbench train ...
     """
-    from bokehbench.training.loop import Run, train
+    from bokehbench.training.loop import Job, train
 
     if click.get_current_context().get_parameter_source("workers") is click.core.ParameterSource.DEFAULT:
         del settings["workers"]
     out = out or Path("runs", network)
-    header = train(Run(network, out, **settings))
+    header = train(Job(network, out, **settings))
     click.echo(f"{out / network}.safetensors: {header.steps} steps")

@@ -8,12 +8,20 @@ from bokehbench.cli import options
 @click.command("verify")
 @click.argument("dataset", type=options.PATH)
 def command(dataset: Path) -> None:
-    """Check that every shard of DATASET is there, whole and unaltered."""
+    """Check that every shard of DATASET is there, whole and unaltered.
+
+    Each scene of an official set must also give its published scores.
+    """
+    from bokehbench.base.progress import progress
     from bokehbench.formats.shards import Dataset
+    from bokehbench.generator.checksum import Checksum
     from bokehbench.leaderboard.suites import set_name
 
     opened = Dataset(dataset)
-    opened.verify()
+    checksum = Checksum.of(opened.manifest)
+    checksum.verify(opened, progress(iter(range(len(opened))), len(opened), "scenes"))
     dataset_id = opened.manifest.dataset_id
     name = set_name(opened.manifest.name, dataset_id)
     click.echo(f"{dataset}: all {len(opened)} scenes of {name} are whole, id {dataset_id}")
+    if official := sum(index < len(opened) for index in checksum.scenes):
+        click.echo(f"{official} of them have published scores, and give those")

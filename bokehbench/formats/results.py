@@ -154,6 +154,12 @@ def find_runs(root: Path) -> Iterator[Run]:
         yield from runs_at(folder)
 
 
+def runs_among(paths: Iterable[Path]) -> list[Run]:
+    """Each path is a run's folder or its packed file."""
+    folders = sorted({path.with_name(path.name.removesuffix(PACKED)) for path in paths})
+    return [run for folder in folders for run in runs_at(folder)]
+
+
 def runs_at(folder: Path) -> list[Run]:
     records = stored_records(folder)
     if len(records) == 2 and records[0].is_same_method(records[1]):

@@ -5,7 +5,7 @@ import json
 import math
 import re
 import tarfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
@@ -78,6 +78,11 @@ class Meta(Record):
     planes: tuple[PlaneMeta, ...]
     assets: tuple[str, ...]
 
+    def with_lenses(self, numbers: Sequence[int]) -> "Meta":
+        lenses = tuple(self.lenses[number] for number in numbers)
+        focus_layers = tuple(self.focus_layers[number] for number in numbers)
+        return self.model_copy(update={"lenses": lenses, "focus_layers": focus_layers})
+
     @field_serializer("lenses")
     def _without_defaults(self, lenses: tuple[Lens, ...]) -> list[dict[str, Any]]:
         later = {part.name: part.default for part in fields(Lens)[3:]}
@@ -113,6 +118,10 @@ class Sample:
     def lenses(self) -> tuple[Lens, ...]:
         """Each with its focus point and f-number, which are worked out here if they are not stored."""
         return described_lenses(self.meta.lenses, self.disparity)
+
+    @property
+    def widest_blur(self) -> float:
+        return max(lens.blur for lens in self.meta.lenses)
 
     @cached_property
     def image(self) -> Tensor:
@@ -229,7 +238,7 @@ class Dataset(torch.utils.data.Dataset[Sample]):
         for index in range(len(self)) if scenes is None else scenes:
             self._index(self._shard_of(index))
 
-    def _broken(self, problem: str) -> BokehError:
+    def broken(self, problem: str) -> BokehError:
         command = self.manifest.repair.replace("--out DIR", f"--out {self.folder}")
         return BokehError(f"{self.folder}: {problem}. To repair it, run: {command}")
 
@@ -237,7 +246,7 @@ class Dataset(torch.utils.data.Dataset[Sample]):
         for shard in self.manifest.shards:
             if shard.start <= index < shard.stop:
                 return shard
-        raise self._broken(f"scene {scene_key(index)} has not been generated")
+        raise self.broken(f"scene {scene_key(index)} has not been generated")
 
     def _index(self, shard: Shard) -> dict[str, dict[str, tuple[int, int]]]:
         """Where each member of each scene lies in the shard."""
@@ -245,25 +254,25 @@ class Dataset(torch.utils.data.Dataset[Sample]):
             return self._places[shard.name]
         path = self.folder / shard.name
         if not path.is_file():
-            raise self._broken(f"{shard.name} is missing")
+            raise self.broken(f"{shard.name} is missing")
         if files.sha256(path) != shard.sha256:
-            raise self._broken(f"{shard.name} is cut short or altered")
+            raise self.broken(f"{shard.name} is cut short or altered")
         places: dict[str, dict[str, tuple[int, int]]] = {}
         try:
             with tarfile.open(path, "r:") as archive:
                 for member in archive:
                     files.check_member(path, member.name, member.size, member.isreg())
                     if not (match := _MEMBER.fullmatch(member.name)):
-                        raise self._broken(f"{shard.name} holds {member.name!r}, which is never opened")
+                        raise self.broken(f"{shard.name} holds {member.name!r}, which is never opened")
                     places.setdefault(match[1], {})[match[2]] = member.offset_data, member.size
         except tarfile.TarError as error:
-            raise self._broken(f"{shard.name} is not a plain tar file ({describe(error)})") from error
+            raise self.broken(f"{shard.name} is not a plain tar file ({describe(error)})") from error
         kinds = ["bokeh", *(stored_region(name).member for name in self.manifest.regions)]
         for index in range(shard.start, shard.stop):
             needed = {"image.png", "disparity.npy", "meta.json"}
             needed |= {f"{kind}_{n:02d}.png" for kind in kinds for n in range(self.manifest.lenses_of(index))}
             if not needed <= places.get(scene_key(index), {}).keys():
-                raise self._broken(f"{shard.name} lacks part of scene {scene_key(index)}")
+                raise self.broken(f"{shard.name} lacks part of scene {scene_key(index)}")
         self._places[shard.name] = places
         return places
 

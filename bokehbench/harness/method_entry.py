@@ -164,26 +164,50 @@ class MethodEntry:
             raise BokehError("loaded again, it gives other pictures: a file that it reads has changed; run it again.")
         _RUNNERS.checked.add(self.token)
 
+    def _sound_runner(self, identity: _Identity, device: torch.device) -> Runner:
+        """A fault may spoil a process for good, as CUDA's do. One that then fails its trial is replaced."""
+        if self.token in _RUNNERS.open and self.token not in _RUNNERS.checked:
+            try:
+                self._check(identity, device)
+            except BokehError:
+                _close(self.token)
+        runner = self._runner(device)
+        if self.token not in _RUNNERS.checked:
+            self._check(identity, device)
+        return runner
+
+    @contextmanager
+    def _doubted_after_a_fault(self) -> Iterator[None]:
+        try:
+            yield
+        except BokehError:
+            _RUNNERS.checked.discard(self.token)
+            raise
+
     @contextmanager
     def open(self, sample: Sample, inputs: Inputs, device: torch.device) -> Iterator[Prepared]:
-        assert self.identity, "describe comes first"
-        runner, name, scene = self._runner(device), self.identity.name, int(sample.key)
+        identity = self.identity
+        assert identity, "describe comes first"
+        scene = int(sample.key)
 
         def seed_for(lens: int | None) -> int:
             return int(files.digest(self.seed, scene, lens)[:8], 16)
 
+        def prepare() -> float:
+            with _named_if_slow(identity.name, f"preparing scene {sample.key}"), self._doubted_after_a_fault():
+                return self._sound_runner(identity, device).prepare(inputs.image, inputs.disparity, seed_for(None))
+
         def predict(lens: int) -> Picture:
-            with _named_if_slow(name, f"on image {image_id(scene, lens)}"):
-                return Picture(*runner.render(inputs.lenses[lens], seed_for(lens)))
+            if self.token not in _RUNNERS.checked:
+                prepare()
+            with _named_if_slow(identity.name, f"on image {image_id(scene, lens)}"), self._doubted_after_a_fault():
+                return Picture(*self._runner(device).render(inputs.lenses[lens], seed_for(lens)))
 
         try:
-            with _named_if_slow(name, f"preparing scene {sample.key}"):
-                if self.token not in _RUNNERS.checked:
-                    self._check(self.identity, device)
-                seconds = runner.prepare(inputs.image, inputs.disparity, seed_for(None))
-            yield Prepared(predict, seconds)
+            yield Prepared(predict, prepare())
         finally:
-            runner.release()
+            if self.token in _RUNNERS.open:
+                _RUNNERS.open[self.token].release()
 
 
 def _spellings(text: str) -> list[str]:

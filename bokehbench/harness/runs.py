@@ -1,12 +1,12 @@
 """Finding where an entry's rows are stored, or starting a place for them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import bokehbench
 from bokehbench.base import files
 from bokehbench.errors import log
-from bokehbench.formats.results import PACKED, RECORD, Run, runs_at, stored_records
+from bokehbench.formats.results import RECORD, Run, runs_among, stored_records
 from bokehbench.formats.rows import RunRecord, next_fingerprint
 from bokehbench.formats.shards import Manifest
 from bokehbench.harness.entries import Description
@@ -65,15 +65,10 @@ def _fingerprint(out: Path, description: Description, weights: dict[str, str]) -
 
 def _namesakes(run: Run) -> list[Run]:
     """The runs of the same name on the same board."""
-    return _runs_at(run.folder.parent.glob(f"{files.slug(run.record.method)}-*"))
+    return runs_among(run.folder.parent.glob(f"{files.slug(run.record.method)}-*"))
 
 
 def on_same_dataset(run: Run) -> list[Run]:
     """Every run beside it, on any track."""
     record = run.record
-    return _runs_at(run.folder.parents[1].glob(f"*-{record.dataset_id[:8]}-p{record.protocol}*/[!.]*-*"))
-
-
-def _runs_at(paths: Iterable[Path]) -> list[Run]:
-    folders = sorted({path.with_name(path.name.removesuffix(PACKED)) for path in paths})
-    return [run for folder in folders for run in runs_at(folder)]
+    return runs_among(run.folder.parents[1].glob(f"*-{record.dataset_id[:8]}-p{record.protocol}*/[!.]*-*"))

@@ -5,6 +5,7 @@ import tempfile
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from bokehbench.base.names import as_printed
 from bokehbench.base.parallel import Execution
 from bokehbench.base.switches import plain_torch
 from bokehbench.catalogue import DEPTH_MODEL, EVERY_ROW, RESERVED
-from bokehbench.errors import BokehError, describe, log, some
+from bokehbench.errors import BokehError, describe, log, memory_named, some
 from bokehbench.formats.results import Run
 from bokehbench.formats.shards import Dataset
 from bokehbench.harness.entries import Description, Entry
@@ -123,7 +124,7 @@ def method_entries(
 def score(dataset: Dataset, entries: Sequence[Entry], out: Path, options: Options) -> Scored:
     """Raises, once all else is scored and stored, if some image could not be."""
     try:
-        with plain_torch():
+        with plain_torch(), memory_named("--workers or --size"):
             return _score(dataset, entries, out.absolute(), replace(options, track=options.track.on(dataset)))
     finally:
         close_methods()
@@ -134,7 +135,7 @@ def _score(dataset: Dataset, entries: Sequence[Entry], out: Path, options: Optio
     if out.exists() and not out.is_dir():
         raise BokehError(f"{out} is a file; give a folder for the results.")
     device = pick_device("cpu" if execution.scheduler else execution.device)
-    for entry in entries:
+    for entry in () if execution.scheduler else entries:
         entry.start(device)
     owned = _share(dataset, scenes, execution)
     dataset.verify(owned)
@@ -142,7 +143,7 @@ def _score(dataset: Dataset, entries: Sequence[Entry], out: Path, options: Optio
         track.sample(dataset, scene)  # refuses too large a size before any work
     metrics, regions = choose_metrics(options.metrics, options.lpips, device), regions_with(dataset.manifest.regions)
     columns = [column for metric in metrics for column in metric.columns(regions)]
-    described = _that_apply(dataset, zip(entries, _describe(dataset, entries, options, device)))
+    described = _that_apply(dataset, _describe(dataset, entries, replace(options, execution=execution)))
     if execution.is_shared(len(owned)):
         try:
             cloudpickle.dumps((entries, metrics))
@@ -199,12 +200,24 @@ def _share(dataset: Dataset, scenes: int, execution: Execution) -> list[int]:
     return [scene for scene in range(scenes) if execution.owns(scene // step)]
 
 
-def _describe(dataset: Dataset, entries: Sequence[Entry], options: Options, device: Any) -> list[Description]:
+def _tried(dataset: Dataset, options: Options, entry: Entry) -> tuple[Entry, Description]:
+    return entry, entry.describe(dataset, options.track, pick_device(options.execution.device), options.card)
+
+
+def _describe(dataset: Dataset, entries: Sequence[Entry], options: Options) -> list[tuple[Entry, Description]]:
+    """A cluster's worker tries each method, since the machine that submits the job may have no GPU."""
     if not entries:
         raise BokehError("nothing to score; give --method or --predictions.")
     if len(entries) > 1 and (options.name or options.card):
         raise BokehError("--name and --card describe one method; score the others in another command.")
-    descriptions = [entry.describe(dataset, options.track, device, options.card) for entry in entries]
+    tried: list[tuple[Entry, Description]] = []
+    for entry in entries:
+        if options.execution.scheduler and entry.timed:
+            tried += options.execution.run(partial(_tried, dataset, options), [entry], "trials")
+        else:
+            tried.append(_tried(dataset, options, entry))
+    entries = [entry for entry, _ in tried]
+    descriptions = [description for _, description in tried]
     if options.name is not None:
         descriptions = [replace(descriptions[0], name=options.name)]
     names = [as_printed(description.name) for description in descriptions]
@@ -215,7 +228,7 @@ def _describe(dataset: Dataset, entries: Sequence[Entry], options: Options, devi
             raise BokehError(f"two methods are named '{printed}'; score one of them apart, with --name.")
         if printed in RESERVED and description.origin in ("code", "predictions"):
             raise BokehError(f"'{printed}' is a built-in method's name; give yours another with --name.")
-    return descriptions
+    return list(zip(entries, descriptions))
 
 
 def _report(failures: list[Failure]) -> str:

@@ -37,6 +37,7 @@ class Schedule:
 
 class Task:
     schedules: ClassVar[dict[str, Schedule]]
+    lenses_together: ClassVar[int] = 1  # how many of a scene's lenses it takes from one draw
     differences: ClassVar[str]  # of the compact preset from its source, for the model card
 
     def __init__(self, preset: str, weights: dict[str, Path]) -> None:

@@ -41,33 +41,51 @@ def soft_disc(radius_px: int, shape: Aperture = ROUND) -> np.ndarray:
     return weights / weights.sum()
 
 
+def sigmoid_disc(radius_px: float) -> np.ndarray:
+    """BokehMe's round kernel, (1 + tanh(4 (r - t))) / (2 (r^2 + 0.2)). Its weights add up to about pi."""
+    distance = np.sqrt(_squared_distances(math.floor(radius_px) + 1, ROUND))
+    return (1 + np.tanh(4 * (radius_px - distance))) / (2 * (radius_px**2 + 0.2))
+
+
+def finest_float(device: torch.device) -> torch.dtype:
+    """A Mac's GPU has no float64."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
 def blur(planes: Tensor, kernels: Sequence[np.ndarray]) -> Tensor:
     """Convolve each of [P, C, H, W] with its own kernel, repeating the edge.
 
     The FFT rounds to the precision of `planes`, and encoding magnifies that near black: pass
     float64 for pictures that are scored.
     """
-    half, (height, width) = max(len(kernel) for kernel in kernels) // 2, planes.shape[-2:]
+    half = max(len(kernel) for kernel in kernels) // 2
     if half == 0:
         return planes
-    size = next_fast_len(height + 2 * half, real=True), next_fast_len(width + 2 * half, real=True)
     centred = torch.from_numpy(np.stack([np.pad(kernel, half - len(kernel) // 2) for kernel in kernels]))
-    spectra = torch.fft.rfft2(centred.to(planes)[:, None], size)
+    return convolve(planes, centred.to(planes.dtype).to(planes.device))
+
+
+def convolve(planes: Tensor, kernels: Tensor) -> Tensor:
+    """`blur`, for kernels [P, side, side] that may have gradients."""
+    half = kernels.shape[-1] // 2
+    height, width = planes.shape[-2:]
+    size = next_fast_len(height + 2 * half, real=True), next_fast_len(width + 2 * half, real=True)
     padded = functional.pad(planes, (half,) * 4, mode="replicate")
-    blurred = torch.fft.irfft2(torch.fft.rfft2(padded, size) * spectra, size)
+    blurred = torch.fft.irfft2(torch.fft.rfft2(padded, size) * torch.fft.rfft2(kernels[:, None], size), size)
     return blurred[..., 2 * half : 2 * half + height, 2 * half : 2 * half + width]
 
 
 def stack(blurred: Iterable[Tensor], normalise: bool) -> Tensor:
-    """Composite premultiplied planes [4, H, W] from back to front (Peng et al. 2022, Eq. 3).
+    """Composite premultiplied planes [..., 4, H, W] from back to front (Peng et al. 2022, Eq. 3).
 
     Dividing by the stacked alpha (Eq. 4) removes the dark seams between neighbouring planes.
     """
     planes = iter(blurred)
     total = next(planes)
     for plane in planes:
-        total = plane + total * (1 - plane[3:])
-    return total[:3] / total[3:].clamp(min=LEAST_WEIGHT) if normalise else total[:3]
+        total = plane + total * (1 - plane[..., 3:, :, :])
+    light, alpha = total.split([3, 1], -3)
+    return light / alpha.clamp(min=LEAST_WEIGHT) if normalise else light
 
 
 def encode(linear: Tensor, gamma: float) -> Tensor:

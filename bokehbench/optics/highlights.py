@@ -1,8 +1,9 @@
 """The highlight region: where light over white lands."""
 
 import numpy as np
-from scipy import ndimage
+import torch
 from torch import Tensor
+from torch.nn import functional
 
 from bokehbench.lens import Lens
 from bokehbench.optics.band import boundary_band, step_edges
@@ -11,10 +12,16 @@ from bokehbench.optics.blur import hard_disc
 RIM_PX = 2
 
 
-def with_rim(reached: np.ndarray) -> np.ndarray:
-    return ndimage.binary_dilation(reached, hard_disc(RIM_PX) > 0)
+def with_rim(reached: Tensor) -> Tensor:
+    """Masks [..., H, W], each grown by a disc."""
+    height, width = reached.shape[-2:]
+    padded = functional.pad(reached, (RIM_PX,) * 4)
+    grown = torch.zeros_like(reached)
+    for top, left in np.argwhere(hard_disc(RIM_PX)).tolist():
+        grown |= padded[..., top : top + height, left : left + width]
+    return grown
 
 
-def clipped_reach(clipped: Tensor, disparity: Tensor, lens: Lens) -> np.ndarray:
+def clipped_reach(clipped: Tensor, disparity: Tensor, lens: Lens) -> Tensor:
     """For a real photo, whose light is unknown: its clipped pixels, each spread by its blur radius."""
-    return (clipped | boundary_band(clipped & step_edges(clipped.float(), 0.5), disparity, lens)).numpy()
+    return clipped | boundary_band(clipped & step_edges(clipped.float(), 0.5), disparity, lens)

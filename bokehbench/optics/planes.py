@@ -1,8 +1,8 @@
 """Sparse RGBA planes, and the one compositor that every layered method renders with.
 
 A disc is constant along most of each row, so its differences along x are few. The CPU kernel adds
-those for each stored pixel and takes a running sum: O(radius) a pixel, in float64. It serves every
-device, since a GPU would need a dense FFT for each plane. `blur.blur` and `blur.stack` are its readable twin.
+those for each stored pixel and takes a running sum: O(radius) a pixel, in float64. Its readable
+twin is `composite_in_torch`, an FFT for each plane, which is what a GPU runs.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bokehbench.base.devices import thread_map
+from bokehbench.base.devices import CPU, thread_map
 from bokehbench.base.simd import aligned, bare_kernel, lane, like, load, store
 from bokehbench.optics import blur
 from bokehbench.optics.blur import LEAST_WEIGHT
@@ -50,14 +50,15 @@ class Planes:
             self._linear = {gamma: light}
         return self._linear[gamma]
 
-    def dense(self, gamma: float) -> Iterator[Tensor]:
-        """Each plane as premultiplied linear light, [4, H, W]."""
+    def dense(self, gamma: float, device: torch.device = CPU) -> Iterator[Tensor]:
+        """Each plane as premultiplied linear light, [4, H, W]. Only the stored pixels travel to the device."""
+        height, width = self.shape
         for starts in self.starts:
-            plane, stored = np.zeros((*self.shape, 4), np.float32), slice(starts[0], starts[-1])
-            plane[np.repeat(np.arange(self.shape[0]), np.diff(starts)), self.columns[stored]] = self.linear(gamma)[
-                stored
-            ]
-            yield torch.from_numpy(plane).permute(2, 0, 1)
+            stored = slice(starts[0], starts[-1])
+            pixels = np.repeat(np.arange(height) * width, np.diff(starts)) + self.columns[stored]
+            plane = torch.zeros(height * width, 4, device=device)
+            plane[torch.from_numpy(pixels).to(device)] = torch.from_numpy(self.linear(gamma)[stored]).to(device)
+            yield plane.view(height, width, 4).permute(2, 0, 1)
 
 
 def rgba_rows(image: Tensor) -> np.ndarray:
@@ -73,6 +74,7 @@ def composite(
     gamma: float,
     normalise: bool,
     surfaces: Sequence[int] | None = None,
+    device: torch.device = CPU,
 ) -> Tensor:
     """Blur each plane by its own kernel and stack them back to front (Peng et al. 2022, Eq. 4).
 
@@ -81,8 +83,13 @@ def composite(
     """
     numbers = np.arange(len(kernels)) if surfaces is None else np.asarray(surfaces)
     closes = np.append(np.diff(numbers) != 0, True)
-    reach, (height, width) = max(len(kernel) for kernel in kernels) // 2, planes.shape
-    light, taps, out = planes.linear(gamma), row_differences(kernels), np.empty((3, height, width), np.float32)
+    if device.type != "cpu":
+        return composite_in_torch(planes, kernels, gamma, normalise, closes, device)
+    reach = max(len(kernel) for kernel in kernels) // 2
+    height, width = planes.shape
+    light = planes.linear(gamma)
+    taps = row_differences(kernels)
+    out = np.empty((3, height, width), np.float32)
 
     def render(top: int) -> None:
         scratch = aligned((2, width + 4 * reach + 2, 4), np.float64)
@@ -94,14 +101,26 @@ def composite(
     return blur.encode(torch.from_numpy(out), gamma)
 
 
-def dense_surfaces(planes: Planes, kernels: Sequence[np.ndarray], closes: np.ndarray, gamma: float) -> Iterator[Tensor]:
-    total = None
-    for plane, kernel, last in zip(planes.dense(gamma), kernels, closes):
-        blurred = blur.blur(plane.double()[None], [kernel])
-        total = blurred[0] if total is None else total + blurred[0]
-        if last:
-            yield total / total[3:].clamp(min=1)
-            total = None
+def composite_in_torch(
+    planes: Planes,
+    kernels: Sequence[np.ndarray],
+    gamma: float,
+    normalise: bool,
+    closes: np.ndarray,
+    device: torch.device = CPU,
+) -> Tensor:
+    """`closes` says of each plane whether it is the last of its surface."""
+
+    def surfaces() -> Iterator[Tensor]:
+        total = None
+        for plane, kernel, is_last in zip(planes.dense(gamma, device), kernels, closes):
+            blurred = blur.blur(plane.to(blur.finest_float(device))[None], [kernel])[0]
+            total = blurred if total is None else total + blurred
+            if is_last:
+                yield total / total[3:].clamp(min=1)
+                total = None
+
+    return blur.encode(blur.stack(surfaces(), normalise), gamma)
 
 
 def row_differences(kernels: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,118 +1,107 @@
-"""Batches as a pure function of (seed, step, rank), so that a resumed run sees what an unbroken one would."""
+"""Batches that a resumed run can make again, so that it sees what an unbroken one would.
+
+From shards, a batch is a pure function of (seed, step, rank). On the fly a scene serves many batches, so each loading
+process reads a stream of its own, its lane, and a checkpoint stores how far each lane has been read.
+"""
 
 import math
 import os
 import time
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from pathlib import Path
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 
-from bokehbench.base.parallel import Execution
-from bokehbench.errors import BokehError
-from bokehbench.formats.shards import Dataset, Sample
-from bokehbench.generator.generate import dataset_id, scene_maker
-from bokehbench.generator.recipes import BaseRecipe
-from bokehbench.harness.inputs import Track, choose_track
-from bokehbench.networks.task import Estimated, Task
-from bokehbench.tracks import ESTIMATED
+from bokehbench.formats.shards import Sample
+from bokehbench.networks.task import Task
+from bokehbench.training.sources import OnTheFly, Source, at_random
 
 _MOST_WORKERS = 12
+_SCENES_A_SEED = 10**13
+_SCENES_A_STEP = 10**6  # more than any step takes, so lanes that begin at a later step meet no earlier scene
 
 
-@dataclass(frozen=True)
-class Scenes:
-    get: Callable[[int], Sample]
-    count: int
-    description: str
+@dataclass
+class Lanes:
+    """One rank's share of the streams."""
 
-    @classmethod
-    def from_shards(cls, folder: Path, depth_model: str | None = None, device: str = "auto") -> "Scenes":
-        dataset = Dataset(folder)
-        manifest = dataset.manifest
-        if manifest.split == "test":
-            raise BokehError(f"{folder} is a test set; train and validate on scenes of the train split.")
-        if manifest.shaped:
-            raise BokehError(f"{folder} has shaped apertures, and our networks learn round ones; give another set.")
-        dataset.verify()
-        text = f"{len(dataset)} scenes of {manifest.name} ({manifest.split} split, id {manifest.dataset_id})"
-        if not depth_model:
-            return cls(dataset.__getitem__, len(dataset), text)
-        track = choose_track(disparity=ESTIMATED, depth_model=depth_model)
-        track.get_ready(dataset, range(len(dataset)), Execution(device))
-        return cls(partial(_with_estimate, dataset, track), len(dataset), f"{text} with the maps of {track.argument}")
+    sources: Sequence[OnTheFly]
+    first_scene: int  # of all the ranks' lanes
+    rank: int
+    ranks: int
+    read: list[int]  # samples so far, of each of this rank's lanes
+    _open: dict[tuple[int, int], Iterator[Sample]] = field(default_factory=dict)
 
-    @classmethod
-    def on_the_fly(cls, recipe: BaseRecipe, device: str) -> "Scenes":
-        maker = scene_maker(recipe, device)
-        text = f"{recipe.name} traced on the fly ({recipe.split} split, id {dataset_id(maker)})"
-        return cls(maker, 10**6, text)
+    @staticmethod
+    def first_scene_for(seed: int, step: int) -> int:
+        return seed * _SCENES_A_SEED + step * _SCENES_A_STEP
 
-    @classmethod
-    def mixed(cls, parts: Sequence["Scenes"]) -> "Scenes":
-        """Each part is drawn from equally often, whatever its length."""
-        if len(parts) == 1:
-            return parts[0]
-        text = "an equal mix of " + " and ".join(part.description for part in parts)
-        return cls(partial(_from_mix, tuple(parts)), len(parts) * 10**9, text)
-
-
-def _with_estimate(dataset: Dataset, track: Track, index: int) -> Sample:
-    sample = dataset[index]
-    return Estimated(sample.key, sample._members, track.disparity(dataset, sample))
-
-
-def _from_mix(parts: tuple[Scenes, ...], index: int) -> Sample:
-    number, part = divmod(index, len(parts))
-    return parts[part].get(number % parts[part].count)
+    def draw(self, lane: int) -> Sample:
+        """The sources take turns."""
+        taken, which = divmod(self.read[lane], len(self.sources))
+        if (lane, which) not in self._open:
+            # The stride is odd, so that every lane gets night and day, and flat and slanted scenes.
+            first = self.first_scene + self.rank * len(self.read) + lane
+            self._open[lane, which] = self.sources[which].stream(first, self.ranks * len(self.read) | 1, taken)
+        self.read[lane] += 1
+        return next(self._open[lane, which])
 
 
 @dataclass(frozen=True)
 class Batches(torch.utils.data.Dataset[Any]):
+    """An item is a batch, the processor time that it took, and how far its lane has then been read."""
+
     task: Task
-    scenes: Scenes
+    sources: Sequence[Source]
     size: int
     seed: int
     rank: int = 0
+    lanes: Lanes | None = None
 
-    def __getitem__(self, step: int) -> Any:
-        rng = np.random.default_rng([self.seed, step, self.rank])
-        with torch.no_grad():
-            return self.task.batch(lambda: self.scenes.get(int(rng.integers(self.scenes.count))), self.size, rng)
-
-
-@dataclass(frozen=True)
-class _Timed(torch.utils.data.Dataset[Any]):
-    batches: Batches
-
-    def __getitem__(self, step: int) -> tuple[Any, float]:
+    def __getitem__(self, number: int) -> tuple[Any, float, int]:
         started = time.process_time()
-        return self.batches[step], time.process_time() - started
+        rng = np.random.default_rng([self.seed, number, self.rank])
+        lanes = self.lanes
+        lane = number % len(lanes.read) if lanes else 0
+        with torch.no_grad():
+            draw = (lambda: lanes.draw(lane)) if lanes else at_random(self.sources, rng)
+            batch = self.task.batch(draw, self.size, rng)
+        return batch, time.process_time() - started, lanes.read[lane] if lanes else 0
 
 
-@dataclass
 class Loader:
-    """The batch of each of `steps`."""
+    """The batch of each of `steps`. One item of `batches` serves `steps_per_draw` of them."""
 
-    batches: Batches
-    steps: range
-    steps_per_draw: int
-    workers: int
-    worker_seconds: float = 0.0  # of processor time so far, in other processes
+    def __init__(self, batches: Batches, steps: range, steps_per_draw: int, workers: int, traces_on_gpu: bool) -> None:
+        self.batches = batches
+        self.steps = steps
+        self.share = steps_per_draw
+        self.workers = workers
+        self.context = "spawn" if workers and traces_on_gpu else None  # CUDA does not survive a fork
+        self.worker_seconds = 0.0  # of processor time so far, in other processes
+        self.read = list(batches.lanes.read) if batches.lanes else [0]  # by the items that are used up
 
     def __iter__(self) -> Iterator[Any]:
-        share = self.steps_per_draw
-        draws = range(self.steps.start // share, math.ceil(self.steps.stop / share))
-        source = _Timed(replace(self.batches, size=self.batches.size * share))
-        loader = torch.utils.data.DataLoader(source, batch_size=None, sampler=draws, num_workers=self.workers)
-        for draw, (drawn, seconds) in zip(draws, loader):
-            self.worker_seconds += seconds if self.workers else 0.0
-            parts = drawn.chunk(share) if share > 1 else [drawn]
-            yield from (part for step, part in enumerate(parts, draw * share) if step in self.steps)
+        """A DataLoader deals items to its workers in rotation, so each lane stays with one worker."""
+        numbers = range(self.steps.start // self.share, math.ceil(self.steps.stop / self.share))
+        loader = torch.utils.data.DataLoader(
+            self.batches,
+            batch_size=None,
+            sampler=numbers,
+            num_workers=self.workers,
+            multiprocessing_context=self.context,
+        )
+        for number, (drawn, seconds, read) in zip(numbers, loader):
+            if self.workers:
+                self.worker_seconds += seconds
+            parts = drawn.chunk(self.share) if self.share > 1 else [drawn]
+            for step, part in enumerate(parts, number * self.share):
+                if (step + 1) % self.share == 0:
+                    self.read[number % len(self.read)] = read
+                if step in self.steps:
+                    yield part
 
 
 def to_device(batch: Any, device: torch.device) -> Any:

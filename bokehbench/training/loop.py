@@ -1,8 +1,8 @@
 """The training loop: validation, atomic checkpoints, resume, a time budget, mixed precision and DDP."""
 
 import math
-import os
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from pkgutil import resolve_name
@@ -10,27 +10,29 @@ from typing import Any
 
 import torch
 from filelock import FileLock, Timeout
-from torch import Tensor, distributed, nn
+from torch import Tensor, nn
 
 from bokehbench.base import files
-from bokehbench.base.devices import CPU, hardware, pick_device
+from bokehbench.base.devices import hardware
 from bokehbench.base.progress import progress
-from bokehbench.catalogue import networks
+from bokehbench.catalogue import networks, shipped_weights
 from bokehbench.errors import BokehError, log, nearest
-from bokehbench.generator.recipes import RECIPES
+from bokehbench.generator.recipes import RECIPES, BaseRecipe
 from bokehbench.networks.layers import channels_last, keep_batch_norm_contiguous
-from bokehbench.networks.task import Task
+from bokehbench.networks.task import Schedule, Task
 from bokehbench.networks.weights import Header, load_state, read_header, save_weights
-from bokehbench.training.data import Batches, Loader, Scenes, default_workers, to_device
+from bokehbench.training import ranks
+from bokehbench.training.data import Batches, Lanes, Loader, default_workers, to_device
 from bokehbench.training.optimiser import Optimiser
 from bokehbench.training.report import write_report
+from bokehbench.training.sources import OnTheFly, Shards, Source, description_of, validation_text
 
 _CHECKPOINT_SECONDS = 60
 _LOG_ROWS, _VALIDATIONS = 100, 10
 
 
 @dataclass(frozen=True)
-class Run:
+class Job:
     network: str
     out: Path
     preset: str = "compact"
@@ -65,13 +67,19 @@ class _Objective(nn.Module):
 
     @torch.no_grad()
     def validate(self, batches: list[Any]) -> float:
+        """The mean PSNR of every rank's batches."""
+        ranks.share_buffers(self.model)
         self.eval()
-        errors = torch.stack([self(batch)[1] for batch in batches])
+        totals = torch.zeros(2, device=self.device)
+        for batch in batches:
+            totals[0] -= 10 * self(batch)[1].clamp(min=1e-10).log10()
+            totals[1] += 1
         self.train()
-        return round(float(-10 * errors.clamp(min=1e-10).log10().mean()), 3)
+        decibels, count = ranks.summed(totals).tolist()
+        return round(decibels / count, 3)
 
 
-def train(run: Run) -> Header:
+def train(run: Job) -> Header:
     """Train until the schedule or the time budget ends. A rerun goes on from the checkpoint in `run.out`."""
     if run.network not in networks():
         raise BokehError(f"unknown network '{run.network}'; {nearest(run.network, networks())}")
@@ -82,22 +90,12 @@ def train(run: Run) -> Header:
     if run.depth_model and not (run.data and networks()[run.network].learns_from_estimates):
         takers = " and ".join(name for name, network in networks().items() if network.learns_from_estimates)
         raise BokehError(f"--depth-model adds maps to the scenes of --data, for {takers}; give those, or drop it.")
-    device = pick_device(run.device)
-    if int(os.environ.get("WORLD_SIZE", 1)) > 1:
-        if device.type == "mps":
-            if run.device != "auto":
-                raise BokehError("MPS cannot train in several processes; drop torchrun, or give --device cpu.")
-            log.warning("MPS cannot train in several processes, so the CPU is used")
-            device = CPU
-        if device.type == "cuda":
-            device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
-            torch.cuda.set_device(device)
-        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    device = ranks.join(run.device)
     if run.workers is None:
         run = replace(run, workers=default_workers(device))
     lock = FileLock(run.out / ".lock", blocking=False)
     try:
-        if not _rank():
+        if not ranks.rank():
             files.claim(run.out, f"training {run.network}")
             lock.acquire()
         return _train(run, device)
@@ -105,12 +103,7 @@ def train(run: Run) -> Header:
         raise BokehError(f"another run is training in {run.out}; wait for it, or give another --out.") from None
     finally:
         lock.release()
-        if distributed.is_initialized():
-            distributed.destroy_process_group()
-
-
-def _rank() -> int:
-    return distributed.get_rank() if distributed.is_initialized() else 0
+        ranks.leave()
 
 
 def _uses_bfloat16(precision: str, device: torch.device) -> bool:
@@ -128,7 +121,7 @@ def _since(before: str | None, now: str, step: int) -> str:
     return before if before.endswith(now) else f"{before}; from step {step:,}: {now}"
 
 
-def _start_from(path: Path, run: Run, model: nn.Module) -> str:
+def _start_from(path: Path, run: Job, model: nn.Module) -> str:
     """Load earlier weights, and say how they were trained."""
     header = read_header(path)
     if (header.network, header.preset) != (run.network, run.preset):
@@ -140,81 +133,138 @@ def _start_from(path: Path, run: Run, model: nn.Module) -> str:
     return f"{before['start']}; then {text}" if before.get("start") else text
 
 
-def _scenes(run: Run, names: str | tuple[str, ...], device: torch.device) -> tuple[list[Scenes], list[Scenes]]:
+def _recipes(run: Job, schedule: Schedule) -> list[BaseRecipe]:
+    recipes = []
+    for name in [schedule.recipe] if isinstance(schedule.recipe, str) else schedule.recipe:
+        recipe = RECIPES[name]
+        # Built-in pictures ask for no download, so the meshes are then built in too.
+        keys = [key for key in recipe.sources if key == "assets" or run.assets == "builtin"]
+        recipes.append(recipe.changed(**dict.fromkeys(keys, run.assets)))
+    return recipes
+
+
+def _sources(run: Job, task: Task, schedule: Schedule, device: torch.device) -> tuple[list[Source], list[Source]]:
     """What to learn from, and what to validate on."""
-    recipes = [RECIPES[name] for name in ([names] if isinstance(names, str) else names)]
-    recipes = [recipe.changed(assets=run.assets) if "assets" in recipe.sources else recipe for recipe in recipes]
-    if run.assets == "builtin":  # which asks for no download
-        recipes = [recipe.changed(**dict.fromkeys(recipe.sources, "builtin")) for recipe in recipes]
-    tracer = "cpu" if run.workers else str(device)
-    folders = [run.data, *run.mix] if run.data else []
-    training, validation = (
-        [Scenes.from_shards(first, run.depth_model, str(device)), *map(Scenes.from_shards, more)] if first else []
-        for first, more in ((run.data, run.mix), (run.validation, run.mix_validation))
-    )
-    for folder, part in zip(folders, training):
-        if not validation and "(train split" in part.description:
-            log.warning("%s has the whole train split, so validation may show pictures that training has seen", folder)
-    return (
-        training or [Scenes.on_the_fly(recipe.changed(split="fit"), tracer) for recipe in recipes],
-        validation
-        or [Scenes.on_the_fly(recipe.changed(split="validation", seed=recipe.seed + 1), tracer) for recipe in recipes],
-    )
+
+    def stored(first: Path, more: Sequence[Path]) -> list[Source]:
+        return [Shards.open(first, run.depth_model, str(device)), *map(Shards.open, more)]
+
+    def traced(split: str, seed_step: int) -> list[Source]:
+        tracer = str(device) if device.type == "cuda" else "cpu"
+        recipes = [recipe.changed(split=split, seed=recipe.seed + seed_step) for recipe in _recipes(run, schedule)]
+        return [OnTheFly.of(recipe, tracer, task.lenses_together) for recipe in recipes]
+
+    training = stored(run.data, run.mix) if run.data else traced("fit", 0)
+    validation = stored(run.validation, run.mix_validation) if run.validation else traced("validation", 1)
+    if task.needs_layers() and not all(source.has_layers for source in (*training, *validation)):
+        raise BokehError(f"{run.network} learns from the true hidden layers; give it layered scenes.")
+    return training, validation
 
 
-def _train(run: Run, device: torch.device) -> Header:
+def _command(run: Job, schedule: Schedule) -> str:
+    """For the model card, so it holds no path of the machine."""
+    words = ["bokehbench", "train", run.network, "--preset", run.preset]
+    given = {
+        "data": [run.data],
+        "assets": [None if run.data else run.assets],
+        "mix": run.mix,
+        "validation": [run.validation],
+        "mix-validation": run.mix_validation,
+        "depth-model": [run.depth_model],
+        "weights": [run.weights],
+        "start-from": [run.start_from],
+    }
+    for option, values in given.items():
+        for value in filter(None, values):  # type: ignore[call-overload]
+            is_hub_name = option == "depth-model" and not Path(value).is_dir()
+            words += [f"--{option}", value if is_hub_name else Path(value).name]
+    return " ".join([*words, f"--steps {schedule.steps} --batch {schedule.batch} --seed {run.seed}"])
+
+
+def _built_on(run: Job) -> str | None:
+    """The network whose outputs this one learns from, and the hash of its weights."""
+    other = networks()[run.network].builds_on
+    if not other:
+        return None
+    return f"{other} with SHA-256 {files.sha256(run.weights or shipped_weights(other))[:16]}"
+
+
+def _check_same_run(run: Job, saved: Header, identity: dict[str, Any]) -> None:
+    options = {"data": "--data", "batch": "--batch", "seed": "--seed", "start": "--start-from", "built_on": "--weights"}
+    # Release 0.3.0 did not store what a run was built on.
+    stored = {"built_on": identity["built_on"]} | saved.training
+    changed = [option for key, option in options.items() if stored.get(key) != identity[key]]
+    if saved.preset != run.preset:
+        changed.append("--preset")
+    if changed:
+        raise BokehError(f"{run.out} holds a run with other {' and '.join(changed)}; give another --out.")
+
+
+def _lanes(run: Job, sources: Sequence[Source], facts: dict[str, Any], step: int) -> Lanes | None:
+    """With another number of loaders than its checkpoint's, a run goes on with scenes that it has not seen."""
+    streams = [source for source in sources if isinstance(source, OnTheFly)]
+    if not streams:
+        return None
+    fresh = [[0] * max(1, run.workers or 0)] * ranks.count()
+    if [len(own) for own in facts.get("lanes_read", [])] != [len(own) for own in fresh]:
+        facts |= {"first_scene": Lanes.first_scene_for(run.seed, step), "lanes_read": fresh}
+    return Lanes(streams, facts["first_scene"], ranks.rank(), ranks.count(), list(facts["lanes_read"][ranks.rank()]))
+
+
+def _train(run: Job, device: torch.device) -> Header:
     network = networks()[run.network]
-    make_task = resolve_name(network.task)
-    task: Task = make_task(run.preset, {network.builds_on: run.weights} if run.weights else {})
+    task: Task = resolve_name(network.task)(run.preset, {network.builds_on: run.weights} if run.weights else {})
     schedule = task.schedules[run.preset]
     schedule = replace(schedule, steps=run.steps or schedule.steps, batch=run.batch or schedule.batch)
-    sources, held_out_sources = _scenes(run, schedule.recipe, device)
-    training, validation = Scenes.mixed(sources), Scenes.mixed(held_out_sources)
-    if task.needs_layers() and not all(part.get(0).meta.planes for part in (*sources, *held_out_sources)):
-        raise BokehError(f"{run.network} learns from the true hidden layers; give it layered scenes.")
+    training, validation = _sources(run, task, schedule, device)
+    validated_on = validation_text(training, validation)
     torch.manual_seed(run.seed)
     model = channels_last(task.build().to(device))
     if device.type == "mps":
         keep_batch_norm_contiguous(model)
-    optimiser, bfloat16 = Optimiser(model, schedule), _uses_bfloat16(run.precision, device)
-    ranks = distributed.get_world_size() if distributed.is_initialized() else 1
-    identity = {"data": training.description, "batch": schedule.batch * ranks, "seed": run.seed}
-    identity["start"] = _start_from(run.start_from, run, model) if run.start_from else None
+    optimiser = Optimiser(model, schedule)
+    identity = {
+        "data": description_of(training),
+        "batch": schedule.batch * ranks.count(),
+        "seed": run.seed,
+        "start": _start_from(run.start_from, run, model) if run.start_from else None,
+        "built_on": _built_on(run),
+    }
     facts: dict[str, Any] = {"log": [], "seconds": 0.0, "cpu_seconds": 0.0}
-    checkpoint, first = run.out / "checkpoint.safetensors", 0
+    checkpoint = run.out / "checkpoint.safetensors"
+    first = 0
     if checkpoint.exists():
         saved = read_header(checkpoint)
-        if saved.preset != run.preset or any(saved.training.get(key) != value for key, value in identity.items()):
-            raise BokehError(
-                f"{run.out} holds a run with another preset, data, batch, seed or --start-from; give another --out."
-            )
+        _check_same_run(run, saved, identity)
         optimiser.restore(load_state(model, checkpoint))
-        facts, first = saved.training, saved.steps
+        facts = saved.training
+        first = saved.steps
         log.info("going on from step %d", first)
-    source = f"--data {run.data.name}" if run.data else f"--assets {Path(run.assets).name}"
-    source += "".join(f" --mix {folder.name}" for folder in run.mix)
-    source += f" --validation {run.validation.name}" if run.validation else ""
-    source += "".join(f" --mix-validation {folder.name}" for folder in run.mix_validation)
-    if run.depth_model:
-        source += f" --depth-model {Path(run.depth_model).name if Path(run.depth_model).is_dir() else run.depth_model}"
-    source += f" --start-from {run.start_from.name}" if run.start_from else ""
+    bfloat16 = _uses_bfloat16(run.precision, device)
     settings = {
-        "command": f"bokehbench train {run.network} --preset {run.preset} {source} --steps {schedule.steps} "
-        f"--batch {schedule.batch} --seed {run.seed}",
-        "hardware": hardware(device) + f", {ranks} processes" * (ranks > 1),
+        "command": _command(run, schedule),
+        "hardware": f"{hardware(device)}, {ranks.count()} processes" if ranks.count() > 1 else hardware(device),
         "precision": "bfloat16" if bfloat16 else "float32",
     }
-    facts |= identity | {"validation": validation.description}
+    facts |= identity | {"validation": validated_on}
     facts |= {key: _since(facts.get(key), value, first) for key, value in settings.items()}
 
     objective = _Objective(task, model, device, bfloat16)
-    shared = nn.parallel.DistributedDataParallel(objective, find_unused_parameters=True) if ranks > 1 else objective
-    held_out = [Batches(task, validation, schedule.batch, 0)[n] for n in range(run.validation_batches * (not _rank()))]
-    batches = Batches(task, training, schedule.batch, run.seed, _rank())
+    shared: nn.Module = objective
+    if ranks.count() > 1:
+        shared = nn.parallel.DistributedDataParallel(objective, find_unused_parameters=True)
+    # The ranks share these out. One rank alone would keep the others waiting for longer than NCCL allows.
+    own_numbers = range(ranks.rank(), run.validation_batches, ranks.count())
+    held_out = [Batches(task, validation, schedule.batch, 0)[number][0] for number in own_numbers]
+    lanes = _lanes(run, training, facts, first)
+    batches = Batches(task, training, schedule.batch * schedule.steps_per_draw, run.seed, ranks.rank(), lanes)
     steps = range(first, schedule.steps)
-    loader = Loader(batches, steps, schedule.steps_per_draw, run.workers or 0)
+    loader = Loader(batches, steps, schedule.steps_per_draw, run.workers or 0, bool(lanes) and device.type == "cuda")
     started = saved_at = time.monotonic()
-    processor, losses, done = time.process_time(), [], first
+    processor = time.process_time()
+    losses = []
+    done = first
+    every = max(1, schedule.steps // _LOG_ROWS)
 
     def header() -> Header:
         busy = time.process_time() - processor + loader.worker_seconds
@@ -230,23 +280,24 @@ def _train(run: Run, device: torch.device) -> Header:
             raise BokehError(f"the loss is {losses[-1]} at step {done}; rerun with --precision float32.")
         optimiser.step(done)
         done += 1
-        late = torch.tensor(float(time.monotonic() - started > 60 * run.minutes), device=device)
-        if ranks > 1:
-            distributed.all_reduce(late)
-        last, every = bool(late) or done == schedule.steps, max(1, schedule.steps // _LOG_ROWS)
-        if not _rank() and (last or done % every == 0):
+        is_late = time.monotonic() - started > 60 * run.minutes
+        reports = ranks.gathered([is_late, *loader.read], device)
+        if lanes:
+            facts["lanes_read"] = [read for _, *read in reports]
+        last = done == schedule.steps or any(late for late, *_ in reports)
+        if last or done % every == 0:
             score = objective.validate(held_out) if last or done % (every * _LOG_ROWS // _VALIDATIONS) == 0 else None
             facts["log"].append([done, round(sum(losses) / len(losses), 6), score])
             losses.clear()
-            if score is not None:
+            if score is not None and not ranks.rank():
                 log.info("step %d: loss %.5f, validation %.2f dB", *facts["log"][-1])
-        if not _rank() and (last or time.monotonic() - saved_at > _CHECKPOINT_SECONDS):
+        if not ranks.rank() and (last or time.monotonic() - saved_at > _CHECKPOINT_SECONDS):
             save_weights(checkpoint, header(), model, optimiser.state())
             saved_at = time.monotonic()
         if last:
             break
     final = header()
-    if not _rank():
+    if not ranks.rank():
         save_weights(run.out / f"{run.network}.safetensors", final, model)
         write_report(run.out, final, sum(p.numel() for p in model.parameters()), task.differences)
     return final

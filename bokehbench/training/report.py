@@ -29,6 +29,7 @@ def write_report(out: Path, header: Header, parameters: int, differences: str) -
     facts = {
         "Preset": f"{header.preset}, {parameters:,} parameters",
         "Started from": run.get("start"),
+        "Built on": run.get("built_on"),
         "Command": run["command"],
         "Data": run["data"],
         "Steps": f"{header.steps:,}, batch {run['batch']}",

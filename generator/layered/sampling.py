@@ -5,7 +5,6 @@ every dataset id, and a golden test holds the two together.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from PIL import Image
@@ -17,6 +16,7 @@ from bokehbench.generator import assets as pictures
 from bokehbench.generator.assets import Assets
 from bokehbench.generator.layered.mattes import KINDS, draw_matte
 from bokehbench.generator.layered.scene import Layer, Scene
+from bokehbench.generator.maker import Layout
 from bokehbench.generator.recipes import Recipe
 
 GENERATOR_VERSION = 1
@@ -25,13 +25,7 @@ _MARGIN = 0.08  # of a layer's disparity interval, kept free at each end
 _ATTEMPTS = 200
 
 
-@dataclass(frozen=True)
-class Draw:
-    scene: Scene
-    meta: Meta
-
-
-def draw_scene(recipe: Recipe, assets: Assets, index: int) -> Draw:
+def draw_scene(recipe: Recipe, assets: Assets, index: int) -> Layout[Scene]:
     # Separate streams: recipes that differ only in slant or lenses show the same pictures.
     layout, depths, optics = (np.random.default_rng([recipe.seed, index, stream]) for stream in range(3))
     samples, names, centres = _arrange(recipe, assets, layout)
@@ -41,7 +35,7 @@ def draw_scene(recipe: Recipe, assets: Assets, index: int) -> Draw:
     focuses = [layer.disparity_at(*centre) for layer, centre in zip(layers, centres)]
     lenses, focus_layers = recipe.draw_lenses(focuses, optics)
     meta = Meta(lenses=lenses, focus_layers=focus_layers, planes=tuple(planes), assets=tuple(names))
-    return Draw(Scene(layers), meta)
+    return Layout(Scene(layers), meta)
 
 
 def _plane(recipe: Recipe, position: int, slanted: bool, rng: np.random.Generator) -> PlaneMeta:

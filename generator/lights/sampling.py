@@ -4,7 +4,7 @@ Any change in this folder that moves pixels needs a new LIGHTS_VERSION: it is pa
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from bokehbench.generator.lights.scene import Glare, Lamp, LightsScene
 from bokehbench.generator.lights.sky import sky_surface
 from bokehbench.generator.lights.stage import NOMINAL_PX, Piece, Stage
 from bokehbench.generator.lights.tracer import shown_shares
+from bokehbench.generator.maker import Layout
 from bokehbench.generator.recipes import LightsRecipe
 from bokehbench.generator.solid.assets import SolidAssets
 from bokehbench.generator.solid.floor import Shadow, draw_pattern, floor_surfaces
@@ -30,13 +31,7 @@ _MOST_SEEN, _SEEN_FOR_EACH_HIDDEN = 143, 20  # 150 lamps in all
 _BEHIND_OBJECTS, _SKY = 0.16, 0.02  # disparities
 
 
-@dataclass(frozen=True)
-class LightsDraw:
-    scene: LightsScene
-    meta: Meta
-
-
-def draw_scene(recipe: LightsRecipe, assets: SolidAssets, index: int) -> LightsDraw:
+def draw_scene(recipe: LightsRecipe, assets: SolidAssets, index: int) -> Layout[LightsScene]:
     layout, looks, optics, lighting = (np.random.default_rng([recipe.seed, index, stream]) for stream in range(4))
     camera = replace(Camera.random(layout), backdrop=_BEHIND_OBJECTS)
     things, names, _ = arrange(recipe, assets, camera, layout)
@@ -66,7 +61,7 @@ def draw_scene(recipe: LightsRecipe, assets: SolidAssets, index: int) -> LightsD
     glare = Glare(lighting.uniform(0.015, 0.05), lighting.uniform(2.5, 6) * size / NOMINAL_PX)
     scene = LightsScene(solid, list(kept.values()), glare, sky_rows)
     sources = (*names, "night" if stage.night else "day")
-    return LightsDraw(scene, Meta(lenses=lenses, focus_layers=focus_layers, planes=(), assets=sources))
+    return Layout(scene, Meta(lenses=lenses, focus_layers=focus_layers, planes=(), assets=sources))
 
 
 def _focuses(silhouettes: np.ndarray) -> list[float]:

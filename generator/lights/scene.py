@@ -6,7 +6,9 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
 
 from bokehbench.generator.solid.scene import SolidScene, Surface
 
@@ -38,17 +40,27 @@ class Glare(NamedTuple):
     share: float = 0.0
     core_px: float = 1.0
 
-    def __call__(self, light: np.ndarray) -> np.ndarray:
-        """[H, W, 3]. The frame is mirrored at its edges, so that an even picture stays even."""
+    def __call__(self, light: Tensor) -> Tensor:
+        """[N, H, H, 3]. The frame is mirrored at its edges, so that an even picture stays even."""
         if not self.share:
             return light
-        reach = len(light) // 4
+        side = light.shape[1]
+        reach = side // 4
         squared = np.square(np.arange(-reach, reach + 1) / self.core_px)
         tail = (1 + squared + squared[:, None]) ** -1.5
         tail = (tail - tail[0, reach]).clip(min=0)  # it ends smoothly, and on a circle
-        padded = np.pad(light, ((reach, reach), (reach, reach), (0, 0)), "symmetric").astype(np.float64)
-        spread = signal.fftconvolve(padded, tail[..., None] / tail.sum(), "valid", axes=(0, 1))
-        return ((1 - self.share) * light + self.share * spread.clip(min=0)).astype(np.float32)
+        size = (next_fast_len(side + 2 * reach, real=True),) * 2
+        spectrum = torch.fft.rfft2(torch.from_numpy(tail / tail.sum()).to(light.device), size)
+        frame = slice(2 * reach, 2 * reach + side)
+        glared = torch.empty_like(light)
+        for number, picture in enumerate(light):
+            padded = picture.permute(2, 0, 1).to(torch.float64, memory_format=torch.contiguous_format)
+            for axis in (2, 1):
+                before, after = (padded.narrow(axis, start, reach).flip(axis) for start in (0, side - reach))
+                padded = torch.cat([before, padded, after], axis)
+            spread = torch.fft.irfft2(torch.fft.rfft2(padded, size) * spectrum, size)[:, frame, frame]
+            glared[number] = (1 - self.share) * picture + self.share * spread.clamp(min=0).permute(1, 2, 0)
+        return glared
 
 
 @dataclass(frozen=True, eq=False)

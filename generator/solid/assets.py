@@ -118,4 +118,4 @@ def _read(mesh: Mesh) -> Model:
     return model
 
 
-_cached_small, _cached_large = lru_cache(maxsize=32)(_read), lru_cache(maxsize=3)(_read)
+_cached_small, _cached_large = lru_cache(maxsize=128)(_read), lru_cache(maxsize=3)(_read)

@@ -5,7 +5,6 @@ Any change in this folder that moves pixels needs a new SOLID_VERSION: it is par
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 from PIL import Image
@@ -13,6 +12,7 @@ from PIL import Image
 from bokehbench.errors import BokehError
 from bokehbench.formats.shards import Meta
 from bokehbench.generator.assets import background
+from bokehbench.generator.maker import Layout
 from bokehbench.generator.recipes import SolidRecipe
 from bokehbench.generator.solid.assets import SCENE_TRIANGLES, SolidAssets, load_model
 from bokehbench.generator.solid.floor import Shadow, draw_pattern, floor_surfaces
@@ -30,13 +30,7 @@ _AMBIENT = 0.4
 _USUAL_METRES = 1.3
 
 
-@dataclass(frozen=True)
-class Draw:
-    scene: SolidScene
-    meta: Meta
-
-
-def draw_scene(recipe: SolidRecipe, assets: SolidAssets, index: int) -> Draw:
+def draw_scene(recipe: SolidRecipe, assets: SolidAssets, index: int) -> Layout[SolidScene]:
     layout, looks, optics = (np.random.default_rng([recipe.seed, index, stream]) for stream in range(3))
     camera = Camera.random(layout)
     things, names, focuses = arrange(recipe, assets, camera, layout)
@@ -49,7 +43,7 @@ def draw_scene(recipe: SolidRecipe, assets: SolidAssets, index: int) -> Draw:
     surfaces = [surface for thing in things for surface in lit(thing, camera, sun, size, gamma)]
     surfaces += floor_surfaces(camera, pattern, [Shadow.of(thing, sun) for thing in things], size, margin, gamma)
     meta = Meta(lenses=lenses, focus_layers=focus_layers, planes=(), assets=(*names, floor, photo))
-    return Draw(SolidScene(size, camera.focal * size, [*surfaces, backdrop]), meta)
+    return Layout(SolidScene(size, camera.focal * size, [*surfaces, backdrop]), meta)
 
 
 def margin_of(recipe: SolidRecipe) -> float:

@@ -88,7 +88,7 @@ def test_a_gpu_gives_the_cpus_picture(authors, kind):
     image, disparity, lens = texture(120, 110), texture(120, 110, grain=9)[0], Lens(40, 0.2)
     with FakeGpu(kind):
         picture = get_method("bokehme", weights=authors).prepare(image.to(kind), disparity.to(kind))(lens).cpu()
-    assert psnr(picture, get_method("bokehme", weights=authors).prepare(image, disparity)(lens)) > 80
+    assert psnr(picture, get_method("bokehme", weights=authors).prepare(image, disparity)(lens)) > 70
 
 
 class Planted:

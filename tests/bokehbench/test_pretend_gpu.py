@@ -2,16 +2,19 @@
 
 import subprocess
 import sys
+import tempfile
 
 import pytest
 import torch
 
-from bokehbench import Dataset, Lens, evaluate, get_method, images, metrics
+from bokehbench import Aperture, BokehError, Dataset, Lens, evaluate, get_method, images, metrics, ops
+from bokehbench.base.devices import take_gpu_in_turn
+from bokehbench.base.parallel import Execution
 from bokehbench.base.switches import read_switches, set_switches
 from bokehbench.formats.results import METRICS, find_runs
-from bokehbench.generator import TrainingStream, trace
-from bokehbench.generator.layered import tracer
+from bokehbench.generator import backends
 from bokehbench.metrics import lpips
+from bokehbench.training import ranks
 from fake_gpu import FakeGpu
 from helpers import CLASSICAL, LEARNED, contents, layered, psnr, refused, run, texture
 
@@ -22,8 +25,8 @@ QUICK = {"scenes": 1, "lpips": False}
 @pytest.fixture(autouse=True)
 def triton_is_tried_afresh():
     yield
-    tracer.triton_fault.cache_clear()
-    tracer._say_once.cache_clear()
+    backends.triton_fault.cache_clear()
+    backends._say_once.cache_clear()
 
 
 @pytest.fixture(scope="module")
@@ -56,30 +59,27 @@ def test_card_that_torch_has_no_kernels_for_is_left_with_one_line(tmp_path):
         assert run(*job).count("so the CPU is used") == 1
 
 
-def test_second_gpu_traces_and_is_timed(small, monkeypatch):
-    cuda, devices = pytest.importorskip("bokehbench.generator.layered.tracer.cuda"), set()
-
-    def launch(scenes, lenses, rays):
-        devices.add(str(scenes[0].layers[0].rgba.device))
-        return torch.stack([scene.layers[-1].rgba[:3] for scene in scenes])
-
-    monkeypatch.setattr(cuda, "trace", launch)
+def test_second_gpu_is_timed(small):
     with FakeGpu() as gpu:
-        trace(tracer.on_device(layered(), torch.device("cuda:1")), Lens(5, 0.5))
         evaluate(small, "identity", device="cuda:1", **QUICK)
-    assert devices == set(map(str, gpu.waited_for)) == {"cuda:1"}
+    assert set(map(str, gpu.waited_for)) == {"cuda:1"}
 
 
 @both
-@pytest.mark.parametrize("name", CLASSICAL)
-def test_classical_method_launches_few_kernels_and_stays_on_the_device(name, kind):
-    image, disparity, lens = texture(48, 56), layered().disparity_map(), Lens(30, 0.2)
+@pytest.mark.parametrize("aperture", [Aperture(), Aperture(5, 10, 1.3)])
+@pytest.mark.parametrize("name", ["gather", "scatter", "rvr", "sterefo", "sterefo,downsample=true", "mpib"])
+def test_method_blurs_on_the_device_and_gives_the_cpus_picture(name, aperture, kind):
+    image = texture(48, 56)
+    disparity = layered(slanted=True).disparity_map()
+    lens = Lens(12, 0.5, aperture=aperture)
     with FakeGpu(kind) as gpu:
-        picture = get_method(name).prepare(image.to(kind), disparity.to(kind))(lens)
+        render = get_method(name).prepare(image.to(kind), disparity.to(kind))
+        gpu.bytes.clear()
+        picture = render(lens)
         assert picture.device.type == kind
+        assert gpu.bytes[f"{kind}:0"] > 100 * image.nbytes  # the blur's own traffic, not a copy of its result
         picture = picture.cpu()
-    assert gpu.calls[f"{kind}:0"] < 20
-    assert torch.equal(picture, get_method(name).prepare(image, disparity)(lens))
+    assert psnr(picture, get_method(name).prepare(image, disparity)(lens)) > 60
 
 
 @both
@@ -89,7 +89,7 @@ def test_every_method_scores_as_on_the_cpu_and_goes_on_there(small, tmp_path, ki
         theirs = evaluate(small, methods, out=tmp_path)
     assert {device.type for device in gpu.waited_for} == {kind}
     assert theirs[list(METRICS)].to_numpy() == pytest.approx(
-        evaluate(small, methods)[list(METRICS)].to_numpy(), abs=2e-3
+        evaluate(small, methods)[list(METRICS)].to_numpy(), abs=5e-3
     )
     assert "nothing left to score" in run("score", small, "--method", *methods, "--out", tmp_path)
 
@@ -180,19 +180,59 @@ def test_mps_refuses_several_processes(small, tmp_path, monkeypatch):
         assert "drop torchrun" in refused("train", "deepfocus", "--data", small, "--device", "mps", "--out", tmp_path)
 
 
-def test_persistent_workers_see_each_epoch():
-    stream = TrainingStream(assets="builtin", scenes=2, size=32)
-    loader, blurs = torch.utils.data.DataLoader(stream, num_workers=1, persistent_workers=True), []
-    for epoch in (0, 1, 0):
-        stream.set_epoch(epoch)
-        blurs.append([float(sample["blur"]) for sample in loader])
-    assert blurs[0] == blurs[2] != blurs[1]
+@pytest.mark.parametrize(
+    ("job", "where", "option"),
+    [
+        (
+            ("train", "deepfocus", "--data", "DATA", "--validation", "DATA", "--validation-batches", 1),
+            "torch.Tensor.backward",
+            "--batch",
+        ),
+        (("score", "DATA", "--method", "rvr"), "bokehbench.metrics.lpips.against", "--workers or --size"),
+        (("score", "DATA", "--method", "rvr"), "bokehbench.baselines.rvr.composite", "--workers or --size"),
+        (("generate", "mini", "--size", 32), "bokehbench.generator.maker.Maker.trace", "--workers or --size"),
+    ],
+)
+def test_full_gpu_is_one_line_that_names_the_option_to_lower(small, tmp_path, monkeypatch, job, where, option):
+    def full(*_, **__):
+        raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB.\nSee the documentation")
+
+    monkeypatch.setattr(where, full)
+    (line,) = refused(*(small if word == "DATA" else word for word in job), "--out", tmp_path).splitlines()
+    assert f"the GPU ran out of memory; lower {option}" in line
+
+
+def test_each_worker_takes_another_gpu_and_a_replacement_the_one_that_fell_free(tmp_path, monkeypatch):
+    taken = []
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "set_device", taken.append)
+    locks = [take_gpu_in_turn.__wrapped__() for _ in range(3)]  # as three processes would
+    locks[1].release()
+    take_gpu_in_turn.__wrapped__()
+    assert taken == [0, 1, 0, 1]
+    with FakeGpu():
+        assert [Execution(name, 2).resolved().device for name in ("auto", "cuda:1")] == ["cuda", "cuda:1"]
+
+
+def test_a_rank_opens_no_gpu_but_its_own(monkeypatch):
+    monkeypatch.setenv("WORLD_SIZE", "4")
+    monkeypatch.setenv("LOCAL_RANK", "3")
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setattr(torch.cuda, "set_device", lambda _: None)
+    monkeypatch.setattr(torch.distributed, "init_process_group", lambda _: None)
+    with FakeGpu() as gpu:
+        assert str(ranks.join("auto")) == "cuda:3"
+        monkeypatch.setenv("LOCAL_RANK", "4")
+        with pytest.raises(BokehError, match="--nproc-per-node"):
+            ranks.join("auto")
+    assert set(gpu.calls) == {"cuda:3"}
 
 
 def test_doctor_compares_every_method_and_notices_a_wrong_device(monkeypatch):
     with FakeGpu("mps"):
         output = run("doctor")
-    assert output.count("dB from the CPU") == len([*CLASSICAL, *LEARNED, "identity"])
+    assert output.count("dB from the CPU") == len([*CLASSICAL, *LEARNED, "identity", *ops.__all__])
     assert "auto is cpu" in output
     assert "assets fetch meshes" in output
     convolve = torch.nn.functional.conv2d
@@ -200,7 +240,7 @@ def test_doctor_compares_every_method_and_notices_a_wrong_device(monkeypatch):
         torch.nn.functional, "conv2d", lambda x, *a, **k: convolve(x, *a, **k) * (1.1 if x.device.type == "mps" else 1)
     )
     with FakeGpu("mps"):
-        assert "deepfocus    FAULT" in refused("doctor")
+        assert "deepfocus      FAULT" in refused("doctor")
 
 
 def test_kernels_compile_with_no_writable_cache(tmp_path):

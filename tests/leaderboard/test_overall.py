@@ -9,7 +9,7 @@ from bokehbench import Card
 from bokehbench import tables as leaderboard_tables
 from bokehbench.formats.results import RECORD, Run
 from bokehbench.formats.rows import Row, RunRecord, SceneRows
-from bokehbench.leaderboard import official, statistics
+from bokehbench.leaderboard import statistics
 from bokehbench.leaderboard.suites import USUAL_SUITE
 from helpers import refused, run
 
@@ -43,7 +43,7 @@ def tables(root, out, *names):
 
 @pytest.fixture
 def shipped(tmp_path, monkeypatch):
-    monkeypatch.setattr(official, "published_folder", lambda: tmp_path / "shipped")
+    monkeypatch.setattr("bokehbench.formats.shipped.published_folder", lambda: tmp_path / "shipped")
     (tmp_path / "shipped").mkdir()
     (tmp_path / "shipped/times.csv").write_text("dataset_id,track,method,version\n")
     return tmp_path / "shipped"

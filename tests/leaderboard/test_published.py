@@ -10,10 +10,10 @@ from bokehbench.base import files
 from bokehbench.base.devices import CPU
 from bokehbench.catalogue import BUILTINS, RUNNABLE, builtin_of, shipped_weights, version_of
 from bokehbench.formats.results import METRICS, find_runs
+from bokehbench.formats.shipped import published_times
 from bokehbench.generator.recipes import RECIPES
 from bokehbench.harness import fingerprint
 from bokehbench.isolation import Surroundings, open_method
-from bokehbench.leaderboard.official import published_times
 from bokehbench.leaderboard.suites import SUITES, suite_of
 from bokehbench.leaderboard.views import shipped_views
 from bokehbench.tracks import CLEAN

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 import bokehbench
 from bokehbench import BokehError, evaluate
+from bokehbench.formats import shipped
 from bokehbench.formats.results import METRICS, find_runs
-from bokehbench.leaderboard import official
 from bokehbench.leaderboard.suites import USUAL_SUITE, set_name
 from helpers import ROOT, board, copy_rows, refused, run, two_layers
 
@@ -35,7 +35,7 @@ def published(tmp_path_factory):
         for method in ("identity", "scatter"):
             copy_rows(rows_of(name, method), folder)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(official, "published_folder", lambda: folder)
+        patch.setattr(shipped, "published_folder", lambda: folder)
         yield folder
 
 

@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 
 from bokehbench import evaluate
+from bokehbench.formats import shipped
 from bokehbench.formats.results import METRICS, find_runs
-from bokehbench.leaderboard import official, statistics
+from bokehbench.leaderboard import statistics
 from helpers import EXAMPLE, ROOT, board, refused, run, two_layers
 
 NASTY = "=<script>alert(1)</script> a|b 5% x_y ../$z$"
@@ -75,12 +76,12 @@ def test_method_on_fewer_scenes_is_incomplete_until_the_board_is_cut(data, resul
 
 
 def test_shipped_rows_join_a_users_row(data, results, tmp_path, monkeypatch):
-    monkeypatch.setattr(official, "published_folder", lambda: results)
+    monkeypatch.setattr(shipped, "published_folder", lambda: results)
     evaluate(data, "gather", out=tmp_path / "r", scenes=3)
     table = board(tmp_path / "r")
     assert (len(table), table.shipped.sum(), set(table.samples)) == (6, 5, {48})
     monkeypatch.undo()
-    monkeypatch.setattr(official, "published_runs", lambda ids: find_runs(results) if ids else ())
+    monkeypatch.setattr("bokehbench.leaderboard.boards.published_runs", lambda ids: find_runs(results) if ids else ())
     assert len(publish(tmp_path / "site", tmp_path / "r", "--no-published")) == 1
 
 
@@ -128,7 +129,7 @@ def test_users_own_page_and_newer_results_are_refused(results, tmp_path):
 
 
 def test_submission_must_be_complete_and_described(data, results, tmp_path, monkeypatch):
-    monkeypatch.setattr(official, "published_folder", lambda: results)
+    monkeypatch.setattr(shipped, "published_folder", lambda: results)
     for options, message in (
         ({"scenes": 3, "lpips": False}, "lacks 000003_00"),
         ({"lpips": False}, "lacks LPIPS"),

@@ -30,7 +30,7 @@ def argument_breaks(old, new):
     positional = [argument for argument in old if argument[1].startswith("POSITIONAL")]
     if new[: len(positional)] != positional:
         yield "order"
-    yield from (argument[0] for argument in old if argument not in new)
+    yield from (argument[0] for argument in old if argument not in new and argument[0] != "device")
     yield from (argument[0] for argument in new if argument not in old and argument[2] is None)
 
 

@@ -87,7 +87,7 @@ def fit_targets(
 
     fits = []
     for (target, own_clipped), aim, small, model, move, f_number in zip(seen, aims, lenses, models, moves, f_numbers):
-        usable = ~torch.from_numpy(clipped_reach(clipped, depth, small)) & ~own_clipped
+        usable = ~clipped_reach(clipped, depth, small) & ~own_clipped
         ours = _structure(model[None])[0]
         misfit = float(np.abs(ours - aim).mean() / (np.abs(ours).mean() + np.abs(aim).mean() + 1e-9))
         lens = Lens(round(min(small.blur * scale, MAX_RADIUS_PX), 3), small.focus, GAMMA, f_number=f_number)

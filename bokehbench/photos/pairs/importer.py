@@ -111,7 +111,7 @@ class _Converter:
         meta = Meta(lenses=tuple(lenses), focus_layers=(-1,) * len(lenses), planes=(), assets=scene.names[:1])
         edges, clipped = soft_edges(disparity), photo.amax(0) > (CLIPPED_LEVEL - 0.5) / 255
         truths = ((target, boundary_band(edges, disparity, lens)) for target, lens in zip(targets, lenses))
-        highlights = (with_rim(clipped_reach(clipped, disparity, lens)) for lens in lenses)
+        highlights = (with_rim(clipped_reach(clipped, disparity, lens)).numpy() for lens in lenses)
         return pack(index, meta, photo, disparity, [], truths, highlights=highlights)
 
 

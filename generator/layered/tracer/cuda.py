@@ -4,8 +4,6 @@ A program owns a tile of pixels and takes a block of rays at a time. Summed-area
 layers its rays can reach, and it skips the others.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 import triton
@@ -13,41 +11,46 @@ import triton.language as tl
 from torch import Tensor
 from torch.nn import functional
 
-from bokehbench.errors import BokehError
-from bokehbench.generator.layered.scene import Scene
+from bokehbench.generator.backends import is_interpreted
+from bokehbench.generator.layered.scene import Layer, Scene
+from bokehbench.generator.layered.tracer import reference
 from bokehbench.generator.layered.tracer.reference import linear_texels, ray_steps
 from bokehbench.lens import Lens
 
-TILE, RAYS_AT_ONCE = 16, 4
+TILE = 16
+RAYS_AT_ONCE = 128 if is_interpreted() else 2  # the interpreter pays for each step, in Python
 
 
 @triton.jit
 def _texel(texels: tl.tensor, x: tl.tensor, y: tl.tensor, height: tl.tensor, width: tl.tensor) -> tl.tensor:
-    """The address of a texel's four channels; outside the frame, of the edge's."""
-    return texels + 4 * (tl.minimum(tl.maximum(y, 0), height - 1) * width + tl.minimum(tl.maximum(x, 0), width - 1))
+    """A texel's four channels, in one vector load; outside the frame, the edge's."""
+    place = tl.minimum(tl.maximum(y, 0), height - 1) * width + tl.minimum(tl.maximum(x, 0), width - 1)
+    return tl.load(texels + 4 * place[:, None] + tl.arange(0, 4)[None, :])
 
 
 @triton.jit
-def _bilinear(a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor, fx: tl.tensor, fy: tl.tensor) -> tl.tensor:
-    upper, lower = tl.load(a), tl.load(c)
-    upper, lower = upper + (tl.load(b) - upper) * fx, lower + (tl.load(d) - lower) * fx
-    return upper + (lower - upper) * fy
+def _bilinear(
+    texels: tl.tensor, x: tl.tensor, y: tl.tensor, dx: tl.tensor, dy: tl.tensor, height: tl.tensor, width: tl.tensor
+) -> tl.tensor:
+    """At (x + dx, y + dy). The whole part is kept apart, so that a large x costs dx no precision."""
+    left = x + tl.floor(dx).to(tl.int32)
+    top = y + tl.floor(dy).to(tl.int32)
+    across = (dx - tl.floor(dx))[:, None]
+    upper = _texel(texels, left, top, height, width)
+    lower = _texel(texels, left, top + 1, height, width)
+    upper += (_texel(texels, left + 1, top, height, width) - upper) * across
+    lower += (_texel(texels, left + 1, top + 1, height, width) - lower) * across
+    return upper + (lower - upper) * (dy - tl.floor(dy))[:, None]
 
 
-@triton.jit
-def _encode(total: tl.tensor, rays: tl.tensor, gamma: tl.tensor) -> tl.tensor:
-    light = tl.minimum(tl.sum(total, 0) / rays, 1.0)
-    return tl.where(light > 0, tl.exp2(tl.log2(tl.maximum(light, 1e-37)) / gamma), 0.0)
-
-
-@triton.jit
+@triton.jit(do_not_specialize=["height", "width", "rays"])
 def trace_kernel(
-    texels: tl.tensor,  # [B, L, H, W, 4]: premultiplied linear light, then 1 - alpha
-    planes: tl.tensor,  # [B, L, 3]: defocus at (0, 0), and its two slopes
-    steps: tl.tensor,  # [B, L, rays, 2]
-    seen: tl.tensor,  # [B, L, tiles]
-    gammas: tl.tensor,  # [B]
-    out: tl.tensor,  # [B, 3, H, W]
+    texels: tl.tensor,  # [L, H, W, 4]: premultiplied linear light, then 1 - alpha
+    planes: tl.tensor,  # [L, 3]: defocus at (0, 0), and its two slopes
+    steps: tl.tensor,  # [L, rays, 2]
+    seen: tl.tensor,  # [L, tiles]
+    out: tl.tensor,  # [3, H, W]
+    gamma: tl.tensor,
     height: tl.tensor,
     width: tl.tensor,
     rays: tl.tensor,
@@ -55,90 +58,89 @@ def trace_kernel(
     TILE: tl.constexpr,
     RAYS: tl.constexpr,
 ) -> None:
-    tile, scene, lane = tl.program_id(0), tl.program_id(1).to(tl.int64), tl.arange(0, TILE * TILE)
-    column = tile % tl.cdiv(width, TILE) * TILE + lane % TILE
-    row = tile // tl.cdiv(width, TILE) * TILE + lane // TILE
-    x, y = column[None, :], row[None, :]
-    red = tl.zeros((RAYS, TILE * TILE), tl.float32)
-    green, blue, first = red, red, 0 * tile
+    tile = tl.program_id(0)
+    left = tile % tl.cdiv(width, TILE) * TILE
+    top = tile // tl.cdiv(width, TILE) * TILE
+    lane = tl.arange(0, RAYS * TILE * TILE)  # a pixel of the tile, and a ray of the block
+    x = left + lane % TILE
+    y = top + lane // TILE % TILE
+    channel = tl.arange(0, 4)[None, :]
+    total = tl.zeros((RAYS * TILE * TILE, 4), tl.float32)
+    first = 0 * tile
     while first < rays:
-        ray = first + tl.arange(0, RAYS)[:, None]
-        through = tl.where(ray < rays, 1.0, 0.0) + tl.zeros((RAYS, TILE * TILE), tl.float32)
-        for number in tl.static_range(LAYERS):
-            layer = scene * LAYERS + number
+        ray = first + lane // (TILE * TILE)
+        through = tl.where(ray < rays, 1.0, 0.0)
+        for layer in tl.static_range(LAYERS):
             if tl.load(seen + layer * tl.num_programs(0) + tile) != 0:
-                plane, step = planes + 3 * layer, steps + 2 * (layer * rays + tl.minimum(ray, rays - 1))
+                plane = planes + 3 * layer
+                step = steps + 2 * (layer * rays + tl.minimum(ray, rays - 1))
                 defocus = tl.load(plane) + tl.load(plane + 1) * x + tl.load(plane + 2) * y
-                dx, dy = tl.load(step) * defocus, tl.load(step + 1) * defocus
-                left, top = x + tl.floor(dx).to(tl.int32), y + tl.floor(dy).to(tl.int32)
-                fx, fy, picture = dx - tl.floor(dx), dy - tl.floor(dy), texels + layer * height * width * 4
-                a, b = (
-                    _texel(picture, left, top, height, width),
-                    _texel(picture, left + 1, top, height, width),
-                )
-                c, d = (
-                    _texel(picture, left, top + 1, height, width),
-                    _texel(picture, left + 1, top + 1, height, width),
-                )
-                red += through * _bilinear(a, b, c, d, fx, fy)
-                green += through * _bilinear(a + 1, b + 1, c + 1, d + 1, fx, fy)
-                blue += through * _bilinear(a + 2, b + 2, c + 2, d + 2, fx, fy)
-                through *= _bilinear(a + 3, b + 3, c + 3, d + 3, fx, fy)
+                picture = texels + 4 * layer * height.to(tl.int64) * width
+                found = _bilinear(picture, x, y, tl.load(step) * defocus, tl.load(step + 1) * defocus, height, width)
+                total += through[:, None] * found
+                through *= tl.sum(tl.where(channel == 3, found, 0.0), 1)
         first += RAYS
-    target, inside = out + (scene * 3 * height + row) * width + column, (column < width) & (row < height)
-    gamma = tl.load(gammas + scene)
-    tl.store(target, _encode(red, rays, gamma), inside)
-    tl.store(target + height * width, _encode(green, rays, gamma), inside)
-    tl.store(target + 2 * height * width, _encode(blue, rays, gamma), inside)
+    light = tl.minimum(tl.sum(tl.reshape(total, (RAYS, TILE * TILE, 4)), 0) / rays, 1.0)
+    encoded = tl.where(light > 0, tl.exp2(tl.log2(tl.maximum(light, 1e-37)) / gamma), 0.0)
+    pixel = tl.arange(0, TILE * TILE)[:, None]
+    column = left + pixel % TILE
+    row = top + pixel // TILE
+    tl.store(
+        out + (channel * height + row) * width + column, encoded, (column < width) & (row < height) & (channel < 3)
+    )
 
 
 def visible_layers(through: Tensor, planes: Tensor, longest: Tensor) -> Tensor:
-    """Which layers some ray of each tile may hit, [B, L, rows, columns].
+    """Which layers some ray of each tile may hit, [L, rows, columns].
 
-    `through` is 1 - alpha, [B, L, H, W]; `longest` is each layer's longest ray step, [B, L].
+    `through` is 1 - alpha, [L, H, W]; `longest` is each layer's longest ray step, [L].
     """
-    height, width = through.shape[2:]
-    y, x = (torch.arange(0, side, TILE, device=through.device) for side in (height, width))
-    y, (origin, slope_x, slope_y) = y[:, None], planes[..., None, None].unbind(2)
+    height, width = through.shape[1:]
+    y = torch.arange(0, height, TILE, device=through.device)[:, None]
+    x = torch.arange(0, width, TILE, device=through.device)
+    origin, slope_x, slope_y = planes[..., None, None].unbind(1)
     middle = origin + slope_x * (x + TILE / 2) + slope_y * (y + TILE / 2)
     reach = ((middle.abs() + (slope_x.abs() + slope_y.abs()) * TILE / 2) * longest[..., None, None]).long() + 2
     top, bottom = (y - reach).clamp(min=0), (y + TILE + reach).clamp(max=height)
     left, right = (x - reach).clamp(min=0), (x + TILE + reach).clamp(max=width)
 
     def any_within(mask: Tensor) -> Tensor:
-        table = functional.pad(mask.cumsum(2, dtype=torch.int32).cumsum(3, dtype=torch.int32), (1, 0, 1, 0)).flatten(2)
-        a, b, c, d = (table.gather(2, (v * (width + 1) + u).flatten(2)) for v in (top, bottom) for u in (left, right))
+        table = functional.pad(mask.cumsum(1, dtype=torch.int32).cumsum(2, dtype=torch.int32), (1, 0, 1, 0)).flatten(1)
+        a, b, c, d = (table.gather(1, (v * (width + 1) + u).flatten(1)) for v in (top, bottom) for u in (left, right))
         return (d - c - b + a > 0).view(reach.shape)
 
     opaque = (~any_within(through > 0)).int()
-    return any_within(through < 1) & (opaque.cumsum(1) == opaque)
+    return any_within(through < 1) & (opaque.cumsum(0) == opaque)
 
 
-def trace(scenes: Sequence[Scene], lenses: Sequence[Lens], rays: int) -> Tensor:
-    """One lens for each scene, [B, 3, H, W], in a single launch."""
-    if len({(len(scene.layers), scene.layers[0].rgba.shape) for scene in scenes}) != 1:
-        raise BokehError("the scenes of a batch need one size and one number of layers.")
-    device, pairs = scenes[0].layers[0].rgba.device, list(zip(scenes, lenses, strict=True))
+class CudaTracer:
+    """One scene, for every lens of one gamma."""
 
-    def upload(values: object) -> Tensor:
-        return torch.from_numpy(np.array(values, np.float32)).to(device)
+    def __init__(self, scene: Scene, gamma: float, device: torch.device) -> None:
+        self.layers = scene.layers
+        self.gamma = gamma
+        texels = [linear_texels(layer.rgba.to(device), gamma).permute(1, 2, 0) for layer in scene.layers]
+        self.texels = torch.stack(texels).contiguous()
 
-    texels = torch.stack(
-        [torch.stack([linear_texels(one, lens.gamma) for one in scene.layers]) for scene, lens in pairs]
-    )
-    planes = upload([[(one.disparity - lens.focus, *one.slope) for one in scene.layers] for scene, lens in pairs])
-    steps = upload([[ray_steps(one, lens, rays) for one in scene.layers] for scene, lens in pairs])
-    seen = visible_layers(texels[:, :, 3], planes, steps.abs().amax((2, 3))).flatten(2).to(torch.int8).contiguous()
-    batch, layers, _, height, width = texels.shape
-    out = torch.empty(batch, 3, height, width, device=device)
-    arrays = (
-        texels.movedim(2, -1).contiguous(),
-        planes,
-        steps,
-        seen,
-        upload([lens.gamma for lens in lenses]),
-        out,
-    )
-    with torch.cuda.device(device if device.type == "cuda" else -1):
-        trace_kernel[seen.shape[2], batch](*arrays, height, width, rays, layers, TILE, RAYS_AT_ONCE)
-    return out
+    def _upload(self, values: object) -> Tensor:
+        return torch.from_numpy(np.array(values, np.float32)).to(self.texels.device)
+
+    def trace(self, lens: Lens, rays: int) -> Tensor:
+        device = self.texels.device
+        layers, height, width, _ = self.texels.shape
+        planes = self._upload([(layer.disparity - lens.focus, *layer.slope) for layer in self.layers])
+        steps = self._upload([ray_steps(layer, lens, rays) for layer in self.layers])
+        seen = visible_layers(self.texels[..., 3], planes, steps.abs().amax((1, 2))).flatten(1).to(torch.int8)
+        out = torch.empty(3, height, width, device=device)
+        arrays = self.texels, planes, steps, seen.contiguous(), out
+        with torch.cuda.device(device if device.type == "cuda" else -1):
+            trace_kernel[(seen.shape[1],)](*arrays, self.gamma, height, width, rays, layers, TILE, RAYS_AT_ONCE)
+        return out
+
+
+def trial(device: torch.device) -> tuple[Tensor, Tensor]:
+    """A cut-out before a slanted wall, as this tracer and the reference draw it."""
+    noise = torch.from_numpy(np.random.default_rng(0).random((7, 20, 24), np.float32))
+    scene = Scene([Layer(noise[:4], 0.8), Layer(noise[4:], 0.1, (0.002, 0.001))])
+    lens = Lens(5, 0.5)
+    return CudaTracer(scene, lens.gamma, device).trace(lens, 7), reference.trace(scene, lens, 7)

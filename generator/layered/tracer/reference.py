@@ -24,9 +24,9 @@ def ray_steps(layer: Layer, lens: Lens, rays: int) -> np.ndarray:
     return points / (1 - points[:, :1] * layer.slope[0] - points[:, 1:] * layer.slope[1])
 
 
-def linear_texels(layer: Layer, gamma: float) -> Tensor:
+def linear_texels(rgba: Tensor, gamma: float) -> Tensor:
     """Premultiplied linear light, then the share let through: 1 - alpha is exactly 0 where opaque."""
-    return torch.cat([layer.rgba[:3] ** gamma * layer.rgba[3], 1 - layer.rgba[3:]])
+    return torch.cat([rgba[:3] ** gamma * rgba[3], 1 - rgba[3:]])
 
 
 def trace(scene: Scene, lens: Lens, rays: int, pixels: Tensor | None = None) -> Tensor:
@@ -35,7 +35,7 @@ def trace(scene: Scene, lens: Lens, rays: int, pixels: Tensor | None = None) -> 
     device = scene.layers[0].rgba.device
     index = torch.arange(height * width, device=device) if pixels is None else pixels
     x, y = index % width, index // width
-    texels = [linear_texels(layer, lens.gamma).permute(1, 2, 0).contiguous() for layer in scene.layers]
+    texels = [linear_texels(layer.rgba, lens.gamma).permute(1, 2, 0).contiguous() for layer in scene.layers]
     defocus = [layer.disparity_map().flatten()[index] - lens.focus for layer in scene.layers]
     steps = [torch.from_numpy(ray_steps(layer, lens, rays)).float().to(device) for layer in scene.layers]
     total = torch.zeros(len(index), 3, device=device)

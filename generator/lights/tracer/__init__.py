@@ -1,19 +1,24 @@
 """Rendering a scene with lights: its surfaces from views, its lamps from the lamp, and then the camera's glare."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from bokehbench.aperture import reach
 from bokehbench.base.devices import thread_map
+from bokehbench.generator.backends import ON_CPU, Backend
 from bokehbench.generator.lights.scene import Lamp, LightsScene
-from bokehbench.generator.lights.tracer.balls import Ball, Grid, lamp_points
+from bokehbench.generator.lights.tracer.balls import CELLS, Ball, Grid, Shot, cells_for, lamp_points
 from bokehbench.generator.lights.tracer.cpu import CpuLamps
 from bokehbench.generator.solid.scene import SolidScene, Surface
+from bokehbench.generator.solid.tracer import rendering_on
 from bokehbench.generator.solid.tracer.cpu import CpuRenderer
+from bokehbench.generator.solid.tracer.views import Sharing
 from bokehbench.lens import Lens
 from bokehbench.optics.highlights import with_rim
 
@@ -26,48 +31,65 @@ class Samples(NamedTuple):
     sky_rays: int
     lamp_points: int
     pattern: int = 0  # another one gives other samples
+    for_training: bool = False  # then no mask is made, and a small blur gets fewer views and a coarser grid
 
 
-class Traced(NamedTuple):
-    light: np.ndarray  # [lenses, H, W, 3], linear and unclipped, with glare
-    highlights: np.ndarray  # [lenses, H, W]: what light over white reaches, and a rim
-    disparity: np.ndarray  # [H, W]
+class Exposure(NamedTuple):
+    """On the back end's device."""
+
+    light: Tensor  # [lenses, H, W, 3], linear and unclipped, with glare
+    highlights: Tensor  # [lenses, H, W]: what light over white reaches, and a rim
+    disparity: Tensor  # [H, W]
 
 
 class LampTracer(Protocol):
-    def balls(self, lamp: Lamp, points: np.ndarray, grid: Grid, focuses: Sequence[float]) -> list[Ball]: ...
+    def balls(self, lamp: Lamp, shots: Sequence[Shot]) -> list[Ball]:
+        """One for each focus of each shot."""
 
 
-def trace_lights(scene: LightsScene, lenses: Sequence[Lens], samples: Samples) -> Traced:
+def trace_lights(scene: LightsScene, lenses: Sequence[Lens], samples: Samples, backend: Backend = ON_CPU) -> Exposure:
     """A pixel that a lamp outshines in the sharp view gets the lamp's disparity, if a lens of blur 0 is given."""
-    renderer, size = CpuRenderer(scene.with_discs(shining=False)), scene.solid.size
-    light, reached = _surfaces(scene, renderer, lenses, samples)
-    disparity = renderer.disparity()
+    renderer = CpuRenderer(scene.with_discs(shining=False))
+    light = _surfaces(scene, rendering_on(backend, renderer), lenses, samples)
+    disparity = torch.from_numpy(renderer.disparity()).to(backend.device)
+    masked = () if samples.for_training else lenses
+    reached = np.zeros((len(masked), renderer.size, renderer.size), bool)
     for lamp, number, ball in balls_of(CpuLamps(renderer), scene.lamps, lenses, samples):
-        frame, shares = _in_frame(ball, size)
-        own = shares[..., None] * lamp.power
+        frame, shares = _in_frame(ball, renderer.size)
+        own = torch.from_numpy(shares[..., None] * lamp.power).to(backend.device)
+        behind = light[number][frame]
         if not lenses[number].blur:
-            disparity[frame][own.sum(2) > light[number][frame].sum(2)] = lamp.disparity
-        light[number][frame] += own
-        if lamp.is_over_white:
+            disparity[frame].masked_fill_(own.sum(2) > behind.sum(2), lamp.disparity)
+        behind += own
+        if masked and lamp.is_over_white:
             reached[number][frame] |= shares > 0
-    glared = thread_map(scene.glare.__call__, light)
-    return Traced(np.stack(glared), np.stack([with_rim(mask) for mask in reached]), disparity)
+    highlights = torch.from_numpy(reached).to(backend.device)
+    if masked:
+        highlights = with_rim(highlights | _reached_by_sky(scene, lenses, backend))
+    return Exposure(scene.glare(light), highlights, disparity)
 
 
-def _surfaces(
-    scene: LightsScene, renderer: CpuRenderer, lenses: Sequence[Lens], samples: Samples
-) -> tuple[np.ndarray, np.ndarray]:
-    """Their light, and where the sky's reaches. A bright sky behind leaves needs far more views than the ground."""
-    sky, size = _sky_rows(scene, lenses), scene.solid.size
-    light = renderer.render(lenses, samples.rays, samples.pattern, range(sky.stop, size))
-    if not sky:
-        return light, np.zeros(light.shape[:3], bool)
+def _surfaces(scene: LightsScene, render: Callable[..., Tensor], lenses: Sequence[Lens], samples: Samples) -> Tensor:
+    """Their light. A bright sky behind leaves needs far more views than the ground."""
+    sky = _sky_rows(scene, lenses)
+    ground = range(sky.stop, scene.solid.size)
+    light = render(
+        lenses, samples.rays, samples.pattern, ground, Sharing.SPIRAL if samples.for_training else Sharing.EVEN
+    )
+    sharing = Sharing.SPIRAL if samples.for_training else Sharing.TAPERED
     for rays, blurred in ((samples.rays, False), (samples.sky_rays, True)):
-        if numbers := [number for number, lens in enumerate(lenses) if bool(lens.blur) == blurred]:
-            light[numbers] += renderer.render([lenses[n] for n in numbers], rays, samples.pattern, sky, taper=True)
-    marked = CpuRenderer(_over_white(scene.with_discs(shining=False)))
-    return light, marked.render(lenses, _MASK_RAYS, 0, sky, taper=True)[..., 0] > 0
+        numbers = [number for number, lens in enumerate(lenses) if bool(lens.blur) == blurred]
+        if sky and numbers:
+            light[numbers] += render([lenses[number] for number in numbers], rays, samples.pattern, sky, sharing)
+    return light
+
+
+def _reached_by_sky(scene: LightsScene, lenses: Sequence[Lens], backend: Backend) -> Tensor:
+    sky = _sky_rows(scene, lenses)
+    if not sky:
+        return torch.zeros((), dtype=torch.bool, device=backend.device)
+    render = rendering_on(backend, CpuRenderer(_over_white(scene.with_discs(shining=False))))
+    return render(lenses, _MASK_RAYS, 0, sky, Sharing.TAPERED)[..., 0] > 0
 
 
 def lamp_light(
@@ -90,13 +112,14 @@ def balls_of(
         groups.setdefault(replace(lens, focus=0), []).append(number)
 
     def trace(lamp: Lamp) -> list[tuple[Lamp, int, Ball]]:
-        found = []
+        shots = []
         for lens, numbers in groups.items():
             focuses = [lenses[number].focus for number in numbers]
             points = lamp_points(lamp, lens.blur, focuses, samples.lamp_points, samples.pattern)
-            balls = tracer.balls(lamp, points, Grid.over(lens.aperture, lens.blur), focuses)
-            found += [(lamp, number, ball) for number, ball in zip(numbers, balls)]
-        return found
+            cells = cells_for(lamp, lens.blur, focuses) if samples.for_training else CELLS
+            shots.append(Shot(points, Grid.over(lens.aperture, lens.blur, cells), focuses))
+        in_order = [number for numbers in groups.values() for number in numbers]
+        return [(lamp, number, ball) for number, ball in zip(in_order, tracer.balls(lamp, shots), strict=True)]
 
     for first in range(0, len(lamps), _LAMPS_AT_ONCE):
         for found in thread_map(trace, lamps[first : first + _LAMPS_AT_ONCE]):

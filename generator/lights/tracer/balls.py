@@ -17,6 +17,7 @@ from bokehbench.aperture import Aperture, outline
 from bokehbench.generator.lights.scene import Lamp
 
 CELLS = 256  # a side of the grid
+_FEWEST_CELLS, _CELL_PX = 32, 0.35  # of a coarser one; the test sets' widest balls have cells of about 0.5 px
 LEAST_GAP = 1e-7  # of disparity: what is no nearer than this hides nothing
 _LEAST_BLUR = _LEAST_SCALE = 1e-4  # a pinhole and a lamp in focus are the limits of small ones
 _BRIGHTEST = 24  # the most by which a bright ball's points are multiplied
@@ -25,28 +26,43 @@ _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
 
 class Grid(NamedTuple):
-    """CELLS x CELLS cells over the aperture's bounding box, in px. Cell (row, column) spans row..row + 1."""
+    """A square of cells over the aperture's bounding box, in px. Cell (row, column) spans row..row + 1."""
 
     corner: np.ndarray  # (x, y)
     cell: np.ndarray  # (width, height)
-    chords: np.ndarray  # [CELLS, 2]: the columns between which each row is inside the aperture
+    chords: np.ndarray  # [cells, 2]: the columns between which each row is inside the aperture
 
     @classmethod
-    def over(cls, aperture: Aperture, blur: float) -> "Grid":
-        unit, blur = _unit_grid(aperture), max(blur, _LEAST_BLUR)
+    def over(cls, aperture: Aperture, blur: float, cells: int = CELLS) -> "Grid":
+        unit = _unit_grid(aperture, cells)
+        blur = max(blur, _LEAST_BLUR)
         return cls(unit.corner * blur, unit.cell * blur, unit.chords)
 
 
+class Shot(NamedTuple):
+    """A lamp through one aperture, at some focuses."""
+
+    points: np.ndarray  # on the lamp, [N, 2]
+    grid: Grid
+    focuses: Sequence[float]
+
+
+def cells_for(lamp: Lamp, blur: float, focuses: Sequence[float]) -> int:
+    """The fewest a side that keep a cell well under a pixel of the lamp's widest ball."""
+    width_px = 2 * blur * max(abs(scale_of(lamp, focus)) for focus in focuses)
+    return min(CELLS, _FEWEST_CELLS * max(1, math.ceil(width_px / _CELL_PX / _FEWEST_CELLS)))
+
+
 @cache
-def _unit_grid(aperture: Aperture) -> Grid:
+def _unit_grid(aperture: Aperture, cells: int) -> Grid:
     corners = outline(aperture)
-    corner, cell = corners.min(0), np.ptp(corners, axis=0) / CELLS
+    corner, cell = corners.min(0), np.ptp(corners, axis=0) / cells
     starts = (corners - corner) / cell
     ends = np.roll(starts, -1, 0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        along = (np.arange(CELLS)[:, None] + 0.5 - starts[:, 1]) / (ends - starts)[:, 1]
+        along = (np.arange(cells)[:, None] + 0.5 - starts[:, 1]) / (ends - starts)[:, 1]
         crossings = np.where((along >= 0) & (along <= 1), starts[:, 0] + along * (ends - starts)[:, 0], np.nan)
-    return Grid(corner, cell, np.stack([np.nanmin(crossings, 1), np.nanmax(crossings, 1)], 1).clip(0, CELLS))
+    return Grid(corner, cell, np.stack([np.nanmin(crossings, 1), np.nanmax(crossings, 1)], 1).clip(0, cells))
 
 
 class Ball(NamedTuple):
@@ -64,7 +80,7 @@ def scale_of(lamp: Lamp, focus: float) -> float:
 
 
 def empty_ball(lamp: Lamp, grid: Grid, focus: float) -> Ball:
-    ends = np.stack([grid.corner, grid.corner + CELLS * grid.cell]) * scale_of(lamp, focus) + lamp[:2]
+    ends = np.stack([grid.corner, grid.corner + len(grid.chords) * grid.cell]) * scale_of(lamp, focus) + lamp[:2]
     left, top = np.floor(ends.min(0) - lamp.radius_px).astype(int) - 1
     right, bottom = np.ceil(ends.max(0) + lamp.radius_px).astype(int) + 3
     return Ball(int(left), int(top), np.zeros((bottom - top, right - left)))

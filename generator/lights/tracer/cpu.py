@@ -11,13 +11,13 @@ import numpy as np
 
 from bokehbench.base.simd import bare_kernel, inlined, kernel, lane, load, lowest_bit
 from bokehbench.generator.lights.scene import Lamp
-from bokehbench.generator.lights.tracer.balls import CELLS, LEAST_GAP, Ball, Grid, empty_ball, scale_of
+from bokehbench.generator.lights.tracer.balls import LEAST_GAP, Ball, Grid, Shot, empty_ball, scale_of
 from bokehbench.generator.solid.scene import LEAST_ALPHA
 from bokehbench.generator.solid.tracer.cpu import CpuRenderer
 from bokehbench.generator.solid.tracer.cpu_kernels import Textures, texel
 
 _BITS = 32  # of a word that are used, so that no shift reaches its sign
-_WORDS, _FULL = CELLS // _BITS, 2**_BITS - 1
+_FULL = 2**_BITS - 1
 
 
 class _Triangles(NamedTuple):
@@ -38,10 +38,36 @@ class _Patches(NamedTuple):
 class CpuLamps:
     def __init__(self, renderer: CpuRenderer) -> None:
         self.renderer = renderer
+        self.low = np.ascontiguousarray(renderer.low.T, np.float32)
+        self.high = np.ascontiguousarray(renderer.high.T, np.float32)
 
-    def balls(self, lamp: Lamp, points: np.ndarray, grid: Grid, focuses: Sequence[float]) -> list[Ball]:
+    def balls(self, lamp: Lamp, shots: Sequence[Shot]) -> list[Ball]:
+        reach = max(
+            np.abs([shot.grid.corner, shot.grid.corner + len(shot.grid.chords) * shot.grid.cell]).max()
+            for shot in shots
+        )
+        around = self._around(lamp, float(reach))
+        corners = self.renderer.corners[around]
+        found = []
+        for shot in shots:
+            near = around[_may_hide(corners, np.array(lamp[:3]), lamp.radius_px, shot.grid)]
+            found += self._balls(lamp, near, *shot)
+        return found
+
+    def _around(self, lamp: Lamp, reach: float) -> np.ndarray:
+        """A quick first choice of the triangles that may hide the lamp, by their boxes and with a pixel to spare."""
+        gap = self.high[2] - np.float32(lamp.disparity)
+        margin = gap * np.float32(reach) + np.float32(lamp.radius_px + 1)
+        near = gap > -1e-4
+        for axis in range(2):
+            centre = np.float32(lamp[axis])
+            near &= (self.low[axis] - centre < margin) & (centre - self.high[axis] < margin)
+        return np.flatnonzero(near)
+
+    def _balls(
+        self, lamp: Lamp, near: np.ndarray, points: np.ndarray, grid: Grid, focuses: Sequence[float]
+    ) -> list[Ball]:
         scene = self.renderer
-        near = np.flatnonzero(_may_hide(scene.corners, np.array(lamp[:3]), lamp.radius_px, grid))
         triangles = _Triangles(scene.corners[near], scene.uv[near], scene.texture[near], scene.cut_out[near])
         balls = [empty_ball(lamp, grid, focus) for focus in focuses]
         patches = _Patches(
@@ -49,7 +75,7 @@ class CpuLamps:
             np.array([ball[:2] for ball in balls], float),
             np.array([scale_of(lamp, focus) for focus in focuses]),
         )
-        hidden = np.empty((CELLS, _WORDS), np.int64)
+        hidden = np.empty((len(grid.chords), len(grid.chords) // _BITS), np.int64)
         _trace(triangles, scene.textures, points, lamp.disparity, grid, hidden, np.empty((3, 3)), patches)
         whole = np.diff(grid.chords).sum() * len(points)
         for ball, steps in zip(balls, patches.steps):
@@ -61,6 +87,7 @@ class CpuLamps:
 @kernel
 def _may_hide(corners: np.ndarray, lamp: np.ndarray, radius_px: float, grid: Grid) -> np.ndarray:
     """Whether each triangle may cross the pyramid from the lamp to the aperture's box."""
+    cells = len(grid.chords)
     found = np.empty(len(corners), np.bool_)
     for number in range(len(corners)):
         outside = 0b11111  # a bit for each side of the pyramid that all three corners lie beyond
@@ -69,7 +96,7 @@ def _may_hide(corners: np.ndarray, lamp: np.ndarray, radius_px: float, grid: Gri
             beyond = int(gap <= LEAST_GAP)
             for axis in range(2):
                 offset = corners[number, corner, axis] - lamp[axis] - grid.corner[axis] * gap
-                beyond = beyond << 2 | (offset < -radius_px) << 1 | (offset > CELLS * grid.cell[axis] * gap + radius_px)
+                beyond = beyond << 2 | (offset < -radius_px) << 1 | (offset > cells * grid.cell[axis] * gap + radius_px)
             outside &= beyond
         found[number] = not outside
     return found
@@ -80,6 +107,7 @@ def _set_up(
     corners: np.ndarray, x: float, y: float, disparity: float, grid: Grid, edges: np.ndarray
 ) -> tuple[int, int]:
     """Fill `edges`, whose rows give each corner's weight at (column, row, 1). Returns the rows that may be covered."""
+    cells = len(grid.chords)
     top, bottom, behind = math.inf, -math.inf, False
     volume = 0.0
     for own in range(3):
@@ -104,8 +132,8 @@ def _set_up(
             for term in range(3):
                 edges[own, term] = -edges[own, term]
     if behind:  # a triangle that passes the lamp's own depth has no bounds in this view
-        return 0, CELLS
-    return math.ceil(min(max(top, 0), CELLS)), math.floor(max(min(bottom, CELLS - 1), -1)) + 1
+        return 0, cells
+    return math.ceil(min(max(top, 0), cells)), math.floor(max(min(bottom, cells - 1), -1)) + 1
 
 
 @inlined
@@ -124,7 +152,7 @@ def _is_solid(triangles: _Triangles, textures: Textures, number: int, edges: np.
 def _hide(
     triangles: _Triangles, textures: Textures, number: int, edges: np.ndarray, row: int, hidden: np.ndarray
 ) -> None:
-    left, right = 0.0, CELLS - 1.0
+    left, right = 0.0, len(hidden) - 1.0
     for own in range(3):
         slope, value = edges[own, 0], edges[own, 1] * row + edges[own, 2]
         if slope > 0:
@@ -170,7 +198,9 @@ def _add_run(patches: _Patches, grid: Grid, point: np.ndarray, row: int, first: 
         x = point[0] - patches.corners[focus, 0] + 0.5 + scale * grid.corner[0]
         y = point[1] - patches.corners[focus, 1] + 0.5 + scale * (grid.corner[1] + row * grid.cell[1])
         width, height = scale * grid.cell[0], scale * grid.cell[1]
-        if abs(width) * CELLS < 1e-3:  # the whole ball is a point, and its two edges would cancel in rounding
+        if (
+            abs(width) * len(grid.chords) < 1e-3
+        ):  # the whole ball is a point, and its two edges would cancel in rounding
             column = int(x)
             patches.steps[focus, int(y), column] += end - first
             patches.steps[focus, int(y), column + 1] -= end - first
@@ -191,18 +221,19 @@ def _trace(
     edges: np.ndarray,
     patches: _Patches,
 ) -> None:
+    cells, words = hidden.shape
     for index in range(len(points)):
         point = points[index]
-        for row in range(CELLS):
-            for word in range(_WORDS):
+        for row in range(cells):
+            for word in range(words):
                 hidden[row, word] = 0
         for number in range(len(triangles.corners)):
             top, bottom = _set_up(triangles.corners[number], point[0], point[1], disparity, grid, edges)
             for row in range(top, bottom):
                 _hide(triangles, textures, number, edges, row, hidden)
-        for row in range(CELLS):
+        for row in range(cells):
             first, before = 0, 1  # whether the cell to the left is hidden
-            for word in range(_WORDS):
+            for word in range(words):
                 bits = hidden[row, word]
                 changes = (bits ^ (bits << 1 | before)) & _FULL
                 while changes:
@@ -214,4 +245,4 @@ def _trace(
                         first = word * _BITS + bit
                 before = bits >> (_BITS - 1)
             if not before:
-                _add_run(patches, grid, point, row, first, CELLS)
+                _add_run(patches, grid, point, row, first, cells)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bokehbench.generator.lights.scene import Lamp
-from bokehbench.generator.lights.tracer.balls import CELLS, LEAST_GAP, Ball, Grid, empty_ball, scale_of
+from bokehbench.generator.lights.tracer.balls import LEAST_GAP, Ball, Grid, Shot, empty_ball, scale_of
 from bokehbench.generator.solid.scene import LEAST_ALPHA, SolidScene
 from bokehbench.generator.solid.tracer.reference import bilinear
 
@@ -14,8 +14,11 @@ class ReferenceLamps:
     def __init__(self, scene: SolidScene) -> None:
         self.scene = scene
 
-    def balls(self, lamp: Lamp, points: np.ndarray, grid: Grid, focuses: Sequence[float]) -> list[Ball]:
-        edges = np.arange(CELLS + 1)
+    def balls(self, lamp: Lamp, shots: Sequence[Shot]) -> list[Ball]:
+        return [ball for shot in shots for ball in self._balls(lamp, *shot)]
+
+    def _balls(self, lamp: Lamp, points: np.ndarray, grid: Grid, focuses: Sequence[float]) -> list[Ball]:
+        edges = np.arange(len(grid.chords) + 1)
         # A cell on the aperture's rim counts only between the ends of its row's chord.
         column_edges = edges.clip(grid.chords[:, :1], grid.chords[:, 1:])
         whole = np.diff(column_edges).sum() * len(points)
@@ -31,8 +34,9 @@ class ReferenceLamps:
         return balls
 
     def _hidden(self, point: np.ndarray, grid: Grid) -> np.ndarray:
-        """[CELLS, CELLS]: whether a surface stands between the lamp's point and each cell's centre."""
-        centres = grid.corner + (np.indices((CELLS, CELLS)).reshape(2, -1).T[:, ::-1] + 0.5) * grid.cell
+        """[cells, cells]: whether a surface stands between the lamp's point and each cell's centre."""
+        cells = len(grid.chords)
+        centres = grid.corner + (np.indices((cells, cells)).reshape(2, -1).T[:, ::-1] + 0.5) * grid.cell
         rays, hidden = np.column_stack([centres, np.ones(len(centres))]), np.zeros(len(centres), bool)
         for surface in self.scene.surfaces:
             for number, corners in enumerate(self.scene.project(surface.points)):
@@ -46,7 +50,7 @@ class ReferenceLamps:
                     uv = on_surface @ surface.uv[number] / on_surface.sum(1, keepdims=True)
                     hit = hit[bilinear(surface.texture, uv)[:, 3] >= LEAST_ALPHA]
                 hidden[hit] = True
-        return hidden.reshape(CELLS, CELLS)
+        return hidden.reshape(cells, cells)
 
 
 def _shares(edges: np.ndarray, pixels: int) -> np.ndarray:

@@ -1,33 +1,47 @@
 """Rendering a solid scene: the mean, in linear light, of its views through the aperture."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from bokehbench.errors import BokehError
+from bokehbench.generator.backends import ON_CPU, Backend
 from bokehbench.generator.solid.scene import SolidScene
 from bokehbench.generator.solid.tracer import reference
 from bokehbench.generator.solid.tracer.cpu import CpuRenderer
+from bokehbench.generator.solid.tracer.mitsuba import MitsubaRenderer
+from bokehbench.generator.solid.tracer.views import Sharing
 from bokehbench.lens import Lens
 from bokehbench.optics.blur import encode
 
-BACKENDS = ("auto", "reference", "cpu", "mitsuba")
-
 
 def trace_solid(
-    scene: SolidScene, lenses: Sequence[Lens], rays: int, backend: str = "auto", cuda: bool = False
+    scene: SolidScene, lenses: Sequence[Lens], rays: int, backend: Backend = ON_CPU, sharing: Sharing = Sharing.EVEN
 ) -> tuple[list[Tensor], Tensor]:
-    """Each lens's picture, display-encoded, and the disparity at each pixel's centre. Only Mitsuba can use `cuda`."""
-    if backend not in BACKENDS:
-        raise BokehError(f"solid scenes have no {backend} back end; give cpu, or mitsuba, which runs on CUDA too.")
-    if backend == "reference":
-        light, disparity = reference.light(scene, lenses, rays), reference.disparity(scene)
-    else:
-        from bokehbench.generator.solid.tracer.mitsuba import MitsubaRenderer
+    """Each lens's picture, display-encoded, and the disparity at each pixel's centre.
 
-        renderer = MitsubaRenderer(scene, cuda) if backend == "mitsuba" else CpuRenderer(scene)
-        light, disparity = renderer.render(lenses, rays), renderer.disparity()
-    pictures = [encode(torch.from_numpy(one).permute(2, 0, 1), lens.gamma) for one, lens in zip(light, lenses)]
+    The cuda back end leaves that one view to the CPU, so that methods get the very same map from either.
+    """
+    if backend.name == "reference":
+        light = torch.from_numpy(reference.light(scene, lenses, rays))
+        disparity = reference.disparity(scene)
+    elif backend.name == "mitsuba":
+        mitsuba = MitsubaRenderer(scene, cuda=backend.device.type == "cuda")
+        light = torch.from_numpy(mitsuba.render(lenses, rays))
+        disparity = mitsuba.disparity()
+    else:
+        renderer = CpuRenderer(scene)
+        light = rendering_on(backend, renderer)(lenses, rays, sharing=sharing)
+        disparity = renderer.disparity()
+    pictures = [encode(one.permute(2, 0, 1), lens.gamma) for one, lens in zip(light, lenses)]
     return pictures, torch.from_numpy(disparity.astype(np.float32))
+
+
+def rendering_on(backend: Backend, renderer: CpuRenderer) -> Callable[..., Tensor]:
+    """`renderer.render`, or its twin on a GPU. Either gives a tensor on the back end's device."""
+    if backend.name == "cuda":
+        from bokehbench.generator.solid.tracer.cuda import CudaRenderer
+
+        return CudaRenderer(renderer, backend.device).render
+    return lambda *arguments, **options: torch.from_numpy(renderer.render(*arguments, **options))

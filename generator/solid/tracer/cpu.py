@@ -1,7 +1,7 @@
 """The tuned renderer of solid scenes. Each tile goes through all of a ring's views while its data is in cache."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from bokehbench.base.simd import aligned
 from bokehbench.generator.solid.scene import UNTEXTURED, SolidScene
 from bokehbench.generator.solid.tracer import cpu_kernels as kernels
 from bokehbench.generator.solid.tracer.cpu_kernels import LANES, TILE_HEIGHT, TILE_WIDTH
-from bokehbench.generator.solid.tracer.views import Ring, centre_view, rings
+from bokehbench.generator.solid.tracer.views import Ring, Sharing, centre_view, rings
 from bokehbench.lens import Lens
 
 _TILE = np.array([TILE_WIDTH, TILE_HEIGHT])
@@ -31,13 +31,14 @@ class CpuRenderer:
     def __init__(self, scene: SolidScene) -> None:
         self.size, surfaces = scene.size, scene.surfaces
         self.corners = scene.project(np.concatenate([surface.points for surface in surfaces]))  # [T, 3, (x, y, d)]
-        self.low, self.high = self.corners.min(1), self.corners.max(1)
+        self.low = reduce(np.minimum, self.corners.swapaxes(0, 1))  # many times as fast as `min` along a short axis
+        self.high = reduce(np.maximum, self.corners.swapaxes(0, 1))
         counts, pictures = [len(s.points) for s in surfaces], [s.texture for s in surfaces if s.texture is not None]
         textured = np.array([surface.texture is not None for surface in surfaces])
         self.texture = np.where(textured, textured.cumsum() - 1, UNTEXTURED).repeat(counts)
         self.cut_out = np.repeat([surface.is_cut_out for surface in surfaces], counts)
         uv = np.concatenate([np.zeros((len(s.points), 3, 2)) if s.uv is None else s.uv for s in surfaces])
-        self.uv = self._over_depth(uv - np.floor(uv.min(1, keepdims=True)))
+        self.uv = self._over_depth(uv - np.floor(reduce(np.minimum, uv.swapaxes(0, 1)))[:, None])
         self.light = self._over_depth(np.concatenate([surface.light for surface in surfaces]))
         self.textures = _packed(pictures)
 
@@ -57,13 +58,18 @@ class CpuRenderer:
         return out[: self.size, : self.size].copy()
 
     def render(
-        self, lenses: Sequence[Lens], rays: int, pattern: int = 0, rows: range | None = None, taper: bool = False
+        self,
+        lenses: Sequence[Lens],
+        rays: int,
+        pattern: int = 0,
+        rows: range | None = None,
+        sharing: Sharing = Sharing.EVEN,
     ) -> np.ndarray:
         """Linear light, [lenses, H, W, 3], and 0 outside `rows`. Tiles are added in one order, on any threads."""
         out = np.zeros((len(lenses), self.size, self.size, 3), np.float32)
         rows = range(self.size) if rows is None else rows
         window = np.array([(0, rows.start), (self.size, rows.stop)])
-        for ring in rings(lenses, rays, pattern, taper) if rows else ():
+        for ring in rings(lenses, rays, pattern, sharing) if rows else ():
             focuses = sorted({lenses[number].focus for number in ring.weights})
             shifts = np.stack([ring.shifts(focus) for focus in focuses], 1)
             for start, sums in self._tile_sums(ring, shifts, window):
@@ -104,14 +110,18 @@ class CpuRenderer:
         """Those that some view of the ring may bring into the tile."""
         (left, top), (right, bottom) = corner, corner + _TILE
         near = np.flatnonzero((box.right >= left) & (box.left < right) & (box.bottom >= top) & (box.top < bottom))
+        spare = LANES - len(near) % LANES
 
         def padded(values: np.ndarray, fill: int = 0) -> np.ndarray:
-            spare = np.full((LANES - len(values) % LANES, *values.shape[1:]), fill, values.dtype)
-            return np.concatenate([values, spare])
+            chosen = np.empty((len(near) + spare, *values.shape[1:]), values.dtype)
+            values.take(near, 0, chosen[:-spare], mode="clip")  # the default mode would copy twice
+            chosen[-spare:] = fill
+            return chosen
 
-        x, y, disparity = np.ascontiguousarray(padded(self.corners[near] - (*corner, 0)).T, np.float32)
-        light, uv, texture = padded(self.light[near]), padded(self.uv[near]), padded(self.texture[near], UNTEXTURED)
-        return kernels.Triangles(x, y, disparity, light, uv, texture, padded(self.cut_out[near]))
+        corners = padded(self.corners).T
+        x, y, disparity = ((values - start).astype(np.float32, "C") for values, start in zip(corners, (left, top, 0)))
+        light, uv, texture = padded(self.light), padded(self.uv), padded(self.texture, UNTEXTURED)
+        return kernels.Triangles(x, y, disparity, light, uv, texture, padded(self.cut_out))
 
 
 def _tile_corners(first: np.ndarray, end: np.ndarray) -> list[np.ndarray]:

@@ -9,6 +9,7 @@ and the sharp image the same box filter.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 from itertools import pairwise
 
 import numpy as np
@@ -18,6 +19,18 @@ from bokehbench.lens import Lens
 
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 _PLASTIC = 1.324717957244746  # its inverse powers spread points evenly in a square
+
+_WAVES = np.array([(1, 0), (0, 1), (1, 1), (1, -1), (2, 0), (0, 2)])  # cycles a pixel, along x and y
+_PINHOLE_SHARE = 1 / 4  # of the views, for a lens of blur 0
+
+
+class Sharing(Enum):
+    """How many views the lenses of one scene get."""
+
+    EVEN = auto()  # each gets all that were asked for
+    TAPERED = auto()  # a smaller blur gets fewer, in proportion to it
+    # Likewise, but no fewer than a pinhole; and the rings continue one spiral, and its jitter suits every focus.
+    SPIRAL = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,28 +51,37 @@ def centre_view() -> Ring:
     return Ring(np.zeros((1, 2)), np.zeros((1, 2)), {0: 1.0})
 
 
-def rings(lenses: Sequence[Lens], rays: int, pattern: int = 0, taper: bool = False) -> list[Ring]:
-    """Each lens gets at least `rays` views, and one of blur 0 a quarter. Another `pattern` gives other views.
+def rings(lenses: Sequence[Lens], rays: int, pattern: int = 0, sharing: Sharing = Sharing.EVEN) -> list[Ring]:
+    """The widest lens gets at least `rays` views, and one of blur 0 a quarter. Another `pattern` gives other views.
 
-    The lenses have one aperture shape. With `taper`, a smaller blur gets fewer views, in proportion to it.
+    The lenses have one aperture shape.
     """
     (aperture,) = {lens.aperture for lens in lenses}
     turn, start = np.random.default_rng(pattern).random(2)
+    widest = max(lens.blur for lens in lenses)
+    least_share = {Sharing.EVEN: 1, Sharing.TAPERED: 0, Sharing.SPIRAL: _PINHOLE_SHARE}[sharing]
     found = []
     if sharp := [n for n, lens in enumerate(lenses) if not lens.blur]:
-        count = math.ceil(rays / 4)
+        count = math.ceil(rays * _PINHOLE_SHARE)
         found.append(Ring(np.zeros((count, 2)), _jitter(count, start), dict.fromkeys(sharp, 1 / count)))
+    first = 0
+    unevenness = np.zeros((len(lenses), len(_WAVES)), complex)
     for inner, outer in pairwise(sorted({0.0, *(lens.blur for lens in lenses)})):
-        area, served = outer**2 - inner**2, {n: lens for n, lens in enumerate(lenses) if lens.blur >= outer}
-        share = outer / max(lens.blur for lens in lenses) if taper else 1
-        count = math.ceil(share * rays * area / outer**2)
+        area = outer**2 - inner**2
+        count = math.ceil(max(least_share, outer / widest) * rays * area / outer**2)
         radius = np.sqrt(inner**2 + area * (np.arange(count) + 0.5) / count)
-        angle = np.arange(count) * _GOLDEN_ANGLE * (-1) ** pattern + 2 * math.pi * turn
+        angle = (first + np.arange(count)) * _GOLDEN_ANGLE * (-1) ** pattern + 2 * math.pi * turn
         points = spread(aperture, radius[:, None] * np.stack([np.cos(angle), np.sin(angle)], 1))
-        focuses = [lens.focus for lens in served.values()]
-        offsets = points * (min(focuses) + max(focuses)) / 2 + _jitter(count, start)  # keeps the shifts small
-        order = np.lexsort((points[:, 0], np.floor(points[:, 1] * 4 / outer)))  # neighbours read the same texels
+        served = {n: lens for n, lens in enumerate(lenses) if lens.blur >= outer}
+        focuses = np.array([lens.focus for lens in served.values()])
+        offsets = points * (focuses.min() + focuses.max()) / 2  # keeps the shifts small
         weights = {n: area / (lens.blur**2 * count) for n, lens in served.items()}
+        if sharing is Sharing.SPIRAL:
+            offsets += _evening_jitter(offsets[:, None] - points[:, None] * focuses[:, None], weights, unevenness)
+            first += count
+        else:
+            offsets += _jitter(count, start)
+        order = np.lexsort((points[:, 0], np.floor(points[:, 1] * 4 / outer)))  # neighbours read the same texels
         found.append(Ring(points[order], offsets[order], weights))
     return found
 
@@ -68,3 +90,22 @@ def _jitter(count: int, start: float) -> np.ndarray:
     """Evenly spread in a pixel, and centred on it."""
     points = (start + np.arange(count)[:, None] / np.array([_PLASTIC, _PLASTIC**2])) % 1
     return (points - points.mean(0)).clip(-0.499, 0.499)
+
+
+def _evening_jitter(places: np.ndarray, weights: dict[int, float], unevenness: np.ndarray) -> np.ndarray:
+    """For each view in turn, the jitter that best evens out where all its lenses have sampled their pixels so far.
+
+    Each focus puts a view at another place in the pixel, `places` [views, lenses, 2], so no fixed pattern is even for
+    them all. `unevenness`, [lenses, waves], holds the lowest Fourier terms of each lens's samples, and is updated.
+    """
+    numbers = list(weights)
+    weight = np.array(list(weights.values()))[:, None]
+    choices = _jitter(64, 0)
+    of_choices = np.exp(2j * math.pi * choices @ _WAVES.T)
+    importance = 1 / np.square(_WAVES).sum(1) ** 1.5
+    chosen = []
+    for of_view in weight * np.exp(2j * math.pi * places @ _WAVES.T):
+        growth = of_choices @ (importance * (unevenness[numbers].conj() * of_view).sum(0))
+        chosen.append(growth.real.argmin())
+        unevenness[numbers] += of_view * of_choices[chosen[-1]]
+    return choices[chosen]

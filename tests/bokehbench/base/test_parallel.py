@@ -10,6 +10,7 @@ from unittest.mock import patch
 import psutil
 import pytest
 
+from bokehbench.base import files
 from bokehbench.formats.results import find_runs
 from bokehbench.generator import writer
 from helpers import EXAMPLE, Job, contents, refused, run, scores, start, wait_for
@@ -80,6 +81,38 @@ def test_dask_gives_the_same_though_a_worker_is_killed(alone, tmp_path):
             assert job.wait() == 0, job.stderr.read()
     assert contents(tmp_path / "data") == contents(alone / "data")
     assert scores(tmp_path / "results") == scores(tmp_path / "expected")
+
+
+@pytest.mark.slow
+def test_method_that_runs_only_on_the_clusters_machines_is_tried_there(alone, tmp_path):
+    from distributed import LocalCluster
+
+    (tmp_path / "there.py").write_text("import os\nos.environ['HAS_GPU']\nf = lambda image, disparity, lens: image")
+    settings = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(
+        **settings, env={"HAS_GPU": "1"}, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}
+    ) as cluster:
+        job = ("score", alone / "data", "--method", f"{tmp_path}/there.py:f", "--no-lpips", "--scenes", 1)
+        assert "HAS_GPU" in refused(*job, "--out", tmp_path)
+        run(*job, "--out", tmp_path, "--scheduler", cluster.scheduler_address)
+    assert [len(found.scenes()) for found in find_runs(tmp_path)] == [1]
+
+
+def test_sweep_closes_a_file_before_deleting_it_and_passes_over_another_users(tmp_path, monkeypatch):
+    for name in (".ours.partial", ".theirs.partial"):
+        (tmp_path / name).touch()
+        os.utime(tmp_path / name, (0, 0))
+    unlink = Path.unlink
+
+    def as_a_shared_disk_would(path):
+        if path.name == ".theirs.partial":
+            raise PermissionError
+        assert str(path) not in {file.path for file in psutil.Process().open_files()}
+        unlink(path)
+
+    monkeypatch.setattr(Path, "unlink", as_a_shared_disk_would)
+    files.sweep_partials(tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == [".theirs.partial"]
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])

@@ -151,13 +151,13 @@ def test_function_of_a_notebook_or_a_script_runs_on_several_workers(data, tmp_pa
     assert float(done.stdout or "nan") == pytest.approx(dimmed(data, 0.5)[:, 0].mean()), done.stderr
 
 
-def test_method_that_crashes_loses_only_that_scene(data, tmp_path):
+def test_method_that_crashes_loses_only_that_image(data, tmp_path):
     code = "import os\ndef f(image, disparity, lens):\n    if len(disparity) < 128 and not os.path.exists('once'):\n"
     code += "        open('once', 'w')\n        os._exit(3)\n    return image"
     with pytest.raises(BokehError, match=r"000000_00.*exit code 3"):
         evaluate(data, [project(tmp_path / "one", 0, code), "rvr"], out="rows", scenes=2, lpips=False)
     assert {found.record.method: len(found.table()) for found in find_runs(tmp_path / "rows")} == {
-        "one:f": 16,
+        "one:f": 31,
         "rvr": 32,
     }
 

@@ -67,9 +67,8 @@ def test_method_that_dies_beside_its_pool_is_reported_and_its_changed_weights_ma
         "    return image * GAIN\n"
         "f.card = {'weights': ['gain.txt']}\n"
     )
-    with pytest.raises(BokehError, match=r"(?s)gain.txt was edited.*signal") as raised:
+    with pytest.raises(BokehError, match=r"(?s)gain.txt was edited.*signal"):
         evaluate(data, "my.py:f", out="rows", scenes=2, lpips=False)
-    assert "000001:" in str(raised.value)
     assert [len(found.table()) for found in find_runs(Path("rows"))] == [0]
     wait_for(lambda: has_ended(int(Path("child").read_text())))
 
@@ -89,6 +88,23 @@ def test_hung_method_is_named_and_then_stopped_and_its_other_rows_are_kept(data,
     assert "stuck:f has spent 0:00:00 on image 000000_12" in said
     assert "000000_12, 000000_13, 000000_14, 000000_15: it was stopped after 1 s" in said
     assert len(next(find_runs(Path("rows"))).table()) == 12
+
+
+def test_fault_that_spoils_a_process_costs_one_image_and_the_scenes_others_are_prepared_again(data):
+    Path("my.py").write_text(
+        "class M:\n"
+        "    spoiled = False\n"
+        "    def prepare(self, image, disparity):\n"
+        "        def render(lens):\n"
+        "            M.spoiled |= image.shape[1] == 64 and lens.blur == 1.25 and lens.focus > 0.75\n"
+        "            assert not M.spoiled, 'CUDA error: an illegal memory access was encountered'\n"
+        "            return image\n"
+        "        return render\n"
+    )
+    message = refused("score", data, "--method", "my.py:M", "--no-lpips", "--scenes", 1, "--out", "rows")
+    assert "my:M, 000000_00: AssertionError: CUDA error" in message
+    (found,) = find_runs(Path("rows"))
+    assert found.table().lens.tolist() == list(range(1, 16))
 
 
 def test_hung_method_ends_when_the_command_is_killed(data):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bokehbench.optics import blur
-from bokehbench.optics.planes import Planes, composite, dense_surfaces, rgba_rows
+from bokehbench.optics.planes import Planes, composite, composite_in_torch, rgba_rows
 from helpers import TWIN, layered
 
 
@@ -12,7 +12,7 @@ def test_sparse_compositor_agrees_with_its_twin(normalise, surfaces):
     rows = [rgba_rows(layer.rgba) for layer in layered(37, 45).layers[::-1]]
     planes = Planes.from_pixels((37, 45), [(np.flatnonzero(r[:, 3]), r[r[:, 3] > 0]) for r in rows])
     kernels, closes = [blur.soft_disc(50), blur.hard_disc(0.5), blur.smooth_disc(4.3)], [True, surfaces[2] == 2, True]
-    expected = blur.encode(blur.stack(dense_surfaces(planes, kernels, closes, 2.2), normalise), 2.2)
+    expected = composite_in_torch(planes, kernels, 2.2, normalise, closes)
     assert (composite(planes, kernels, 2.2, normalise, surfaces) - expected).abs().max() < TWIN
 
 

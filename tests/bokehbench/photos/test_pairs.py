@@ -10,7 +10,7 @@ import torch
 
 import bokehbench
 from bokehbench import Dataset, evaluate, images
-from bokehbench.generator.generate import scene_maker
+from bokehbench.generator.maker import scene_maker
 from bokehbench.generator.recipes import RECIPES
 from bokehbench.photos.pairs import layouts
 from helpers import psnr, refused, run, save_tiny_dpt

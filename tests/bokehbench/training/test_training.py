@@ -3,17 +3,23 @@ import subprocess
 import sys
 from collections import Counter
 
+import numpy as np
 import pandas as pd
 import pytest
 import safetensors.torch
 import torch
 
 from bokehbench import BokehError, Lens, get_method
+from bokehbench.base import files
 from bokehbench.catalogue import networks, shipped_weights
+from bokehbench.generator.recipes import RECIPES
+from bokehbench.generator.supply import Supply
 from bokehbench.mpib.inpainter_task import hidden_parts
 from bokehbench.networks.task import Task
 from bokehbench.networks.weights import read_header
-from bokehbench.training.data import Batches, Loader, Scenes
+from bokehbench.training import loop
+from bokehbench.training.data import Batches, Loader
+from bokehbench.training.sources import at_random
 from helpers import refused, run, save_tiny_dpt, texture
 
 
@@ -63,7 +69,7 @@ def test_resumed_run_matches_an_unbroken_one(shards, tmp_path, network):
     unbroken, resumed = weights(tmp_path / "unbroken"), weights(tmp_path / "resumed")
     assert all(torch.equal(unbroken[name], resumed[name]) for name in unbroken)
     assert any(not torch.equal(early[name], resumed[name]) for name in early if name.startswith("model."))
-    assert "holds a run with another" in refused(*job, tmp_path / "resumed", "--seed", 5)
+    assert "holds a run with other" in refused(*job, tmp_path / "resumed", "--seed", 5)
 
 
 @pytest.mark.parametrize("name", ["bokehme", "parallax"])
@@ -102,9 +108,9 @@ def test_a_depth_model_is_refused_where_its_maps_would_go_unused(shards, tmp_pat
 
 
 def test_a_mix_draws_from_each_set_equally_and_reaches_all_its_scenes():
-    mix = Scenes.mixed([Scenes(lambda n: ("a", n), 2, "a"), Scenes(lambda n: ("b", n), 6, "b")])
-    drawn = Counter(map(mix.get, range(12)))
-    assert drawn == {("a", 0): 3, ("a", 1): 3} | {("b", n): 1 for n in range(6)}
+    draw = at_random(["ab", "cdefgh"], np.random.default_rng(0))
+    drawn = Counter(draw() for _ in range(6000))
+    assert drawn == pytest.approx(dict.fromkeys("ab", 1500) | dict.fromkeys("cdefgh", 500), rel=0.15)
 
 
 class Numbers(Task):
@@ -114,8 +120,8 @@ class Numbers(Task):
 
 @pytest.mark.parametrize("workers", [0, 1])
 def test_steps_that_share_a_draw_get_their_own_part_wherever_the_run_begins(workers):
-    batches = Batches(Numbers("compact", {}), Scenes(str, 1, ""), 2, 0)
-    whole, late = Loader(batches, range(8), 3, 0), Loader(batches, range(4, 8), 3, workers)
+    batches = Batches(Numbers("compact", {}), [], 6, 0)
+    whole, late = Loader(batches, range(8), 3, 0, False), Loader(batches, range(4, 8), 3, workers, False)
     assert torch.cat(list(whole)).unique().shape == (16,)
     assert torch.equal(torch.stack(list(late)), torch.stack(list(whole))[4:])
     assert (late.worker_seconds > 0) == (workers > 0)
@@ -140,7 +146,7 @@ def test_training_goes_on_from_earlier_weights_and_the_card_says_so(shards, tmp_
     )
     assert 0 < (after - before).norm() < 0.1 * before.norm()
     assert f"{read_header(shipped).steps:,} steps in" in (tmp_path / "inpainter.md").read_text()
-    assert "holds a run with another" in refused(*job)
+    assert "holds a run with other" in refused(*job)
 
 
 def test_inpainter_counts_both_sides_of_the_edge_that_hides_a_layer():
@@ -171,11 +177,74 @@ def test_paper_presets_take_a_step_and_render(shards, tmp_path):
 def test_two_processes_train_one_model_on_the_fly(tmp_path):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]
     launcher += ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1", "-m", "bokehbench"]
-    job = ["train", "deepfocus", "--assets", "builtin", "--steps", "2", "--batch", "1", "--validation-batches", "1"]
+    job = ["train", "deepfocus", "--assets", "builtin", "--steps", "2", "--batch", "1", "--validation-batches", "3"]
     subprocess.run([*launcher, *job, "--out", tmp_path], check=True, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"})
     header = read_header(tmp_path / "deepfocus.safetensors")
     assert (header.steps, header.training["batch"]) == (2, 2)
+    assert header.training["lanes_read"] == [[2], [2]]
     assert "2 processes" in header.training["hardware"]
+
+
+@pytest.fixture
+def tiny_recipes(monkeypatch):
+    small = {name: RECIPES[name].changed(size=32, rays=4) for name in ("train-compact", "train-solid")}
+    monkeypatch.setattr(loop, "RECIPES", small)
+
+
+@pytest.mark.parametrize(("network", "workers"), [("deepfocus", 0), ("deepfocus", 2), ("bokehme", 0)])
+def test_run_on_the_fly_resumes_as_an_unbroken_one(tiny_recipes, tmp_path, network, workers):
+    job = ("train", network, "--assets", "builtin", "--steps", 4, "--batch", 3, "--validation-batches", 1)
+    job += ("--workers", workers, "--out")
+    run(*job, tmp_path / "unbroken")
+    run(*job, tmp_path / "resumed", "--minutes", 0)
+    run(*job, tmp_path / "resumed")
+    unbroken, resumed = weights(tmp_path / "unbroken"), weights(tmp_path / "resumed")
+    assert all(torch.equal(unbroken[name], resumed[name]) for name in unbroken)
+
+
+def test_run_on_the_fly_traces_each_scene_once_and_meets_new_ones_with_other_workers(
+    tiny_recipes, tmp_path, monkeypatch
+):
+    traced, scene = [], Supply.scene
+
+    def noted(supply, index):
+        traced.append((index, supply.lenses))
+        return scene(supply, index)
+
+    monkeypatch.setattr(Supply, "scene", noted)
+    job = ("train", "deepfocus", "--assets", "builtin", "--batch", 8, "--validation-batches", 1, "--out", tmp_path)
+    run(*job, "--steps", 5)
+    for_training = [index for index, lenses in traced if lenses == 16]
+    facts = read_header(tmp_path / "checkpoint.safetensors").training
+    assert facts["lanes_read"] == [[20]]  # a sample gives two crops
+    assert for_training == list(range(len(for_training)))
+    assert len(for_training) <= 8 + 20 // 16
+    run(*job, "--steps", 6, "--workers", 2)
+    assert read_header(tmp_path / "checkpoint.safetensors").training["first_scene"] > max(for_training)
+
+
+def test_run_that_builds_on_other_weights_is_refused_and_the_card_names_them(shards, tmp_path):
+    run("train", "mpi-net", *shards, "--steps", 1, "--out", tmp_path / "first")
+    job = ("train", "aup-net", *shards, "--steps", 1, "--out", tmp_path / "second")
+    run(*job, "--weights", tmp_path / "first/mpi-net.safetensors")
+    card = (tmp_path / "second/aup-net.md").read_text()
+    assert "--weights mpi-net.safetensors" in card
+    assert files.sha256(tmp_path / "first/mpi-net.safetensors")[:16] in card
+    assert "other --weights" in refused(*job)
+
+
+def test_validation_never_passes_for_held_out_when_it_shares_pictures(shards, tmp_path):
+    job = ("train", "deepfocus", "--assets", "builtin", "--steps", 1, "--batch", 1, "--validation-batches", 1)
+    for split in ("fit", "validation"):
+        (tmp_path / f"{split}.toml").write_text(f'base = "mini"\nsplit = "{split}"\nsize = 32\nscenes = 1')
+        run("generate", tmp_path / f"{split}.toml", "--out", tmp_path / split)
+    whole, fit, held_out, out = shards[1], tmp_path / "fit", tmp_path / "validation", tmp_path / "run"
+    for sets in (("--data", whole), ("--data", whole, "--validation", held_out), ("--validation", fit)):
+        assert "pictures that training has seen" in refused(*job, *sets, "--out", out)
+    run(*job, "--data", fit, "--validation", held_out, "--out", out)
+    assert "no held-out score" not in (out / "deepfocus.md").read_text()
+    run(*job, "--data", fit, "--validation", fit, "--out", out)
+    assert "no held-out score" in (out / "deepfocus.md").read_text()
 
 
 def test_test_scenes_are_never_trained_on(data, tmp_path):

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from bokehbench import BokehError, Lens
 from bokehbench.generator import Layer, Scene, trace
-from bokehbench.generator.layered.tracer import choose_backend, mitsuba_check, reference, trace_lenses
+from bokehbench.generator.backends import LAYER_KERNELS, choose_backend
+from bokehbench.generator.layered.tracer import mitsuba_check, reference, trace_lenses
 from helpers import LEVEL, TRACER_DB, layered, psnr, texture
 
 both = pytest.mark.parametrize("backend", ["reference", "cpu"])
@@ -98,7 +99,7 @@ def test_mitsuba_agrees_and_would_notice_a_wrong_radius(slanted, least_db):
 
 
 def test_auto_picks_the_back_end_of_the_device():
-    picked = [choose_backend("auto", torch.device(name)) for name in ("cpu", "mps")]
+    picked = [choose_backend("auto", torch.device(name), LAYER_KERNELS).name for name in ("cpu", "mps")]
     assert picked == ["cpu", "cpu"]
 
 

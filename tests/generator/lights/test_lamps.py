@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 
 from bokehbench import Aperture, BokehError, Lens
 from bokehbench.generator.lights.scene import Glare, Lamp, LightsScene
 from bokehbench.generator.lights.small import lamps_behind_leaves, paint, sheet
-from bokehbench.generator.lights.tracer import Samples, lamp_light, shown_shares, trace_lights
+from bokehbench.generator.lights.tracer import Exposure, Samples, lamp_light, shown_shares, trace_lights
 from bokehbench.generator.lights.tracer.cpu import CpuLamps
 from bokehbench.generator.lights.tracer.reference import ReferenceLamps
 from bokehbench.generator.solid.scene import SolidScene
@@ -26,8 +27,12 @@ def scene_of(lamp=LAMP, *surfaces):
     return LightsScene(replace(EMPTY, surfaces=[*surfaces, wall]), [lamp])
 
 
+def exposed(scene, lenses, samples):
+    return Exposure(*(part.numpy() for part in trace_lights(scene, lenses, samples)))
+
+
 def red(scene, lens):
-    return trace_lights(scene, [lens], SAMPLES).light[0, ..., 0]
+    return exposed(scene, [lens], SAMPLES).light[0, ..., 0]
 
 
 def decibels(a, b, mask):
@@ -39,7 +44,7 @@ def decibels(a, b, mask):
 @pytest.mark.parametrize("aperture", [Aperture(), Aperture(5, 20), Aperture(squeeze=2), Aperture(3, 7, 0.7)])
 @pytest.mark.parametrize(("blur", "focus"), [(50, 0.7), (100, 0.0), (50, 0.21), (50, 0.2), (0, 0.5)])
 def test_ball_carries_its_lamps_power(aperture, blur, focus):
-    light = trace_lights(scene_of(), [Lens(blur, focus, aperture=aperture)], SAMPLES).light[0]
+    light = exposed(scene_of(), [Lens(blur, focus, aperture=aperture)], SAMPLES).light[0]
     assert light.sum((0, 1)) == pytest.approx(math.pi * LAMP.light, rel=0.01)
 
 
@@ -73,7 +78,7 @@ def test_ball_half_behind_a_focused_edge_is_cut_sharply_there():
 
 def test_lamp_in_focus_is_as_the_input_has_it_and_its_pixels_have_its_disparity():
     lamp = Lamp(40.3, 50.6, 0.2, 4.0, np.full(3, 30.0))
-    traced = trace_lights(scene_of(lamp), [Lens(0, 0.2), Lens(60, 0.2)], SAMPLES)
+    traced = exposed(scene_of(lamp), [Lens(0, 0.2), Lens(60, 0.2)], SAMPLES)
     sharp, focused = traced.light[..., 0]
     assert focused == pytest.approx(sharp, abs=1e-3)
     assert sharp[49:53, 39:43] == pytest.approx(30, rel=0.01)
@@ -83,11 +88,11 @@ def test_lamp_in_focus_is_as_the_input_has_it_and_its_pixels_have_its_disparity(
 
 def test_highlights_are_what_light_over_white_reaches_and_a_rim():
     lens, post = Lens(40, 0.7), sheet(EMPTY, (56.5, -99, 200, 200), 0.7, paint(1))
-    mask = trace_lights(scene_of(LAMP, post), [lens], SAMPLES).highlights[0]
+    mask = exposed(scene_of(LAMP, post), [lens], SAMPLES).highlights[0]
     assert np.flatnonzero(mask[48])[[0, -1]] == pytest.approx([48 - 21 - 2, 56 + 2], abs=1)
-    assert not trace_lights(scene_of(LAMP._replace(light=np.ones(3)), post), [lens], SAMPLES).highlights.any()
+    assert not exposed(scene_of(LAMP._replace(light=np.ones(3)), post), [lens], SAMPLES).highlights.any()
     sky = replace(scene_of(LAMP, post, sheet(EMPTY, (-99, -99, 200, 20.5), 0.2, paint(3))), lamps=[], sky_rows=21)
-    mask = trace_lights(sky, [lens], SAMPLES).highlights[0]
+    mask = exposed(sky, [lens], SAMPLES).highlights[0]
     assert np.flatnonzero(mask[:, 10])[-1] == pytest.approx(20 + 20 + 2, abs=1)
     assert np.flatnonzero(mask[0])[-1] == 56 + 2
 
@@ -99,15 +104,16 @@ def test_sharp_view_shows_the_part_of_a_lamp_that_is_not_covered():
 
 
 def test_glare_moves_its_share_of_the_light_and_leaves_an_even_picture_even():
-    point, glare = np.zeros((64, 64, 3), np.float32), Glare(0.04, 2)
-    point[32, 32] = 100
+    point, glare = torch.zeros(1, 64, 64, 3), Glare(0.04, 2)
+    point[0, 32, 32] = 100
     assert glare(point).sum() == pytest.approx(300, rel=1e-4)
-    assert glare(point)[32, 32, 0] == pytest.approx(96, abs=0.3)
-    assert glare(point + 1)[0] == pytest.approx(1, abs=1e-5)
+    assert glare(point)[0, 32, 32, 0] == pytest.approx(96, abs=0.3)
+    assert glare(point + 1)[0, 0] == pytest.approx(1, abs=1e-5)
 
 
-def test_tuned_kernel_agrees_with_its_twin():
-    scene, few = lamps_behind_leaves(), Samples(0, 0, lamp_points=1)
+@pytest.mark.parametrize("for_training", [False, True])
+def test_tuned_kernel_agrees_with_its_twin(for_training):
+    scene, few = lamps_behind_leaves(), Samples(0, 0, lamp_points=1, for_training=for_training)
     lamps = [lamp._replace(light=np.ones(3)) for lamp in scene.lamps]
     lenses = [Lens(16, focus, aperture=Aperture(5, 10, 1.2)) for focus in (0.75, 0.5)]
     tracers = CpuLamps(CpuRenderer(scene.solid)), ReferenceLamps(scene.solid)
@@ -131,8 +137,8 @@ def mitsuba(scene, lenses):
 def test_lamps_agree_with_other_tracers_which_would_notice_a_wrong_radius(other, least_db):
     scene, samples = lamps_behind_leaves(), Samples(512, 512, 64)
     lenses = [Lens(16, 0.8), Lens(16, 0.5)]
-    theirs, ours = other(scene.with_discs(shining=True), lenses), trace_lights(scene, lenses, samples)
+    theirs, ours = other(scene.with_discs(shining=True), lenses), exposed(scene, lenses, samples)
     assert decibels(ours.light, theirs, ours.highlights) > least_db
     for error in (0.9, 1.1):
-        wrong = trace_lights(scene, [replace(lens, blur=lens.blur * error) for lens in lenses], samples)
+        wrong = exposed(scene, [replace(lens, blur=lens.blur * error) for lens in lenses], samples)
         assert decibels(wrong.light, theirs, ours.highlights) < least_db - 6

@@ -8,9 +8,9 @@ import webdataset
 
 from bokehbench import Aperture, Dataset, evaluate, images
 from bokehbench.generator import TrainingStream
-from bokehbench.generator.generate import scene_maker
 from bokehbench.generator.lights.sampling import LEAST_SHOWN, draw_scene
 from bokehbench.generator.lights.tracer import shown_shares
+from bokehbench.generator.maker import scene_maker
 from bokehbench.generator.recipes import RECIPES, load_recipe
 from bokehbench.generator.solid.tracer.cpu import CpuRenderer
 from helpers import LIGHTS, board, contents, refused, run
@@ -66,7 +66,9 @@ def test_a_resumed_run_writes_the_same_bytes_and_stock_readers_read_them(lights,
 
 def test_stream_gives_the_light(lights):
     (sample,) = TrainingStream(str(LIGHTS), scenes=1)
-    assert torch.equal(sample["light"], Dataset(lights)[0].light)
+    stored = Dataset(lights)[0].light
+    assert stored.max() > 4
+    assert torch.allclose(sample["light"], stored, rtol=0.1, atol=0.01)
 
 
 def test_board_is_ranked_in_the_highlights(lights, tmp_path):

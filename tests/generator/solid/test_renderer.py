@@ -5,12 +5,15 @@ import pytest
 import torch
 
 from bokehbench import BokehError, Lens
+from bokehbench.base.devices import CPU
+from bokehbench.generator.backends import Backend
 from bokehbench.generator.mitsuba import compiled_mitsuba
 from bokehbench.generator.recipes import RECIPES
 from bokehbench.generator.solid.assets import load_solid_assets
 from bokehbench.generator.solid.sampling import draw_scene
 from bokehbench.generator.solid.scene import SolidScene, Surface, linear_texture, rectangle
 from bokehbench.generator.solid.tracer import trace_solid
+from bokehbench.generator.solid.tracer.views import Sharing, rings
 from bokehbench.images import to_array
 from helpers import TWIN, psnr, texture
 
@@ -36,8 +39,8 @@ def picture(box, disparity, seed=0):
 WALL = (-40, -40, SIZE + 40, SIZE + 40)
 
 
-def traced(surfaces, lenses, rays=1024, backend="cpu"):
-    return trace_solid(SolidScene(SIZE, FOCAL, surfaces), lenses, rays, backend)
+def traced(surfaces, lenses, rays=1024):
+    return trace_solid(SolidScene(SIZE, FOCAL, surfaces), lenses, rays)
 
 
 def test_point_light_becomes_disc_of_the_lens_radius():
@@ -79,9 +82,25 @@ def test_cpu_agrees_with_reference():
         uv = None if image is None else rng.uniform(-2, 2, (6, 3, 2))
         surfaces.append(Surface(points, rng.random((6, 3, 3)), uv, image))
     scene, lenses = SolidScene(100, FOCAL, surfaces), [Lens(0, 0), Lens(5, 0.6), Lens(14, 0.6), Lens(14, 0.1)]
-    (fast, fast_map), (slow, slow_map) = (trace_solid(scene, lenses, 8, backend) for backend in ("cpu", "reference"))
+    (fast, fast_map), (slow, slow_map) = (
+        trace_solid(scene, lenses, 8, Backend(name, CPU)) for name in ("cpu", "reference")
+    )
     assert min(map(psnr, fast, slow)) > 65
     assert (fast_map - slow_map).abs().max() < TWIN
+
+
+def test_many_lenses_on_one_spiral_need_few_views_and_are_hardly_noisier():
+    scene = SolidScene(SIZE, FOCAL, [picture((10, 10, 40, 40), 0.7), picture(WALL, 0.2, 1)])
+    rng = np.random.default_rng(0)
+    lenses = [Lens(blur, rng.choice([0.2, 0.7])) for blur in sorted(rng.uniform(2, 16, 16))]
+    views = [
+        sum(len(ring.points) for ring in rings(lenses, 128, 0, sharing)) for sharing in (Sharing.SPIRAL, Sharing.EVEN)
+    ]
+    assert views[0] < 0.6 * views[1]
+    exact, _ = trace_solid(scene, lenses, 2048)
+    shared, _ = trace_solid(scene, lenses, 128, sharing=Sharing.SPIRAL)
+    even, _ = trace_solid(scene, lenses, 128)
+    assert min(map(psnr, shared, exact)) > min(map(psnr, even, exact)) - 4
 
 
 def test_threads_do_not_change_the_bytes():
@@ -101,7 +120,9 @@ def test_mitsuba_agrees_and_would_notice_a_wrong_radius():
     draw = draw_scene(recipe, load_solid_assets(recipe), 0)
     assert any(surface.is_cut_out for surface in draw.scene.surfaces)
     lenses = [Lens(0, 0), *draw.meta.lenses[::3]]
-    (theirs, their_map), (ours, our_map) = (trace_solid(draw.scene, lenses, 1024, name) for name in ("mitsuba", "cpu"))
+    (theirs, their_map), (ours, our_map) = (
+        trace_solid(draw.scene, lenses, 1024, Backend(name, CPU)) for name in ("mitsuba", "cpu")
+    )
     assert min(map(psnr, ours, theirs)) > 45
     assert ((our_map - their_map).abs() > 5e-3).float().mean() < 1e-3
     for error in (0.9, 1.1):

@@ -7,8 +7,9 @@ import webdataset
 
 from bokehbench import Dataset, get_method
 from bokehbench.generator import TrainingStream, packs
-from bokehbench.generator.generate import dataset_id, scene_maker
+from bokehbench.generator.maker import scene_maker
 from bokehbench.generator.recipes import RECIPES
+from bokehbench.generator.solid.kind import KIND
 from bokehbench.generator.solid.layout import Camera, try_layout
 from bokehbench.generator.solid.shapes import random_shape
 from helpers import board, contents, psnr, refused, run
@@ -109,7 +110,7 @@ def test_recipe_file_starts_from_a_solid_one_and_trains(tmp_path):
     ("job", "message"),
     [
         (("mini", "--backend", "mitsuba"), "no mitsuba back end"),
-        (("mini-solid", "--backend", "cuda"), "no cuda back end"),
+        (("mini-lights", "--backend", "mitsuba"), "no mitsuba back end"),
         (("mini", "--meshes", "meshes"), "takes no --meshes"),
         (("mini-solid", "--meshes", "meshes"), "assets fetch meshes"),
     ],
@@ -119,10 +120,8 @@ def test_option_of_another_kind_is_refused(tmp_path, job, message):
 
 
 def test_set_traced_by_mitsuba_has_an_id_of_its_own():
-    maker = scene_maker(RECIPES["mini-solid"])
-    assert (
-        dataset_id(maker, "cpu") == dataset_id(maker, "reference") == dataset_id(maker) != dataset_id(maker, "mitsuba")
-    )
+    ids = {name: scene_maker(RECIPES["mini-solid"], backend=name).dataset_id for name in KIND.backends}
+    assert ids["auto"] == ids["cpu"] == ids["cuda"] == ids["reference"] != ids["mitsuba"]
 
 
 def test_mesh_pack_is_split_and_credited():

@@ -6,18 +6,19 @@ from pathlib import Path
 
 import pandas as pd
 
-from bokehbench.formats.results import Run, find_runs
+from bokehbench.formats.results import Run, runs_among
 
 
 def published_folder() -> Path:
     return Path(str(package_files("bokehbench.published")))
 
 
-def published_runs(dataset_ids: Collection[str]) -> Iterator[Run]:
-    """Those of these datasets. A board's folder holds its dataset's id, so the others need not be read."""
-    for folder in sorted(published_folder().iterdir()):
-        if folder.is_dir() and any(f"-{dataset_id[:8]}-" in folder.name for dataset_id in dataset_ids):
-            yield from (run for run in find_runs(folder) if run.record.dataset_id in dataset_ids)
+def published_runs(dataset_ids: Collection[str], method: str = "") -> Iterator[Run]:
+    """Those of these datasets, and of one method if it is named. File names hold both, so no other file is read."""
+    for dataset_id in sorted(dataset_ids):
+        for run in runs_among(published_folder().glob(f"*-{dataset_id[:8]}-*/{method}*-*")):
+            if run.record.dataset_id == dataset_id and method in ("", run.record.method):
+                yield run
 
 
 def published_times() -> pd.DataFrame:

@@ -1,0 +1,104 @@
+"""From a recipe to samples. A kind of scene draws and traces; the maker and the training stream call those two."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from pkgutil import resolve_name
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from bokehbench.base import files
+from bokehbench.base.devices import pick_device
+from bokehbench.errors import BokehError
+from bokehbench.formats.shards import Meta, Sample, pack
+from bokehbench.generator.backends import Backend, choose_backend
+from bokehbench.generator.recipes import BaseRecipe
+from bokehbench.lens import Lens
+from bokehbench.optics.band import boundary_band, layer_edges, step_edges
+
+AnyScene = TypeVar("AnyScene")
+
+
+@dataclass(frozen=True)
+class Layout(Generic[AnyScene]):
+    """A scene that is drawn and not yet traced."""
+
+    scene: AnyScene
+    meta: Meta
+
+
+@dataclass(frozen=True)
+class Traced:
+    """Pictures are display-encoded, [3, H, W], and lie on whichever device made them."""
+
+    image: Tensor
+    disparity: Tensor
+    truths: Iterable[Tensor]  # one for each lens
+    layers: Sequence[Tensor] = ()
+    light: Tensor | None = None  # of the image, linear and unclipped, in float16
+    highlights: Iterable[Tensor] = ()  # a mask for each lens
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A kind of scene. Its recipe class names it."""
+
+    version: int  # of its pixels
+    backends: tuple[str, ...]
+    kernels: str  # the module of its cuda back end
+    load_assets: Callable[[Any, bool], Any]  # of a recipe, and whether its cut-outs are premultiplied
+    draw: Callable[[Any, Any, int], Layout[Any]]  # of a recipe, its assets and an index
+    # Of a recipe, a scene, its lenses after a pinhole, a back end, and whether the pictures are only for training.
+    # Those need no masks, and many lenses may share their samples.
+    trace: Callable[[Any, Any, Sequence[Lens], Backend, bool], Traced]
+
+
+@dataclass(frozen=True)
+class Maker:
+    recipe: BaseRecipe
+    assets: Any  # with a `fingerprint` of their content, and `all` of them for the credits
+    device: str = "cpu"
+    backend: str = "auto"
+
+    @property
+    def kind(self) -> Kind:
+        return resolve_name(self.recipe.kind)
+
+    @property
+    def dataset_id(self) -> str:
+        """What decides a scene's pixels. Length does not: a short set is the start of a longer one."""
+        content = self.recipe.model_dump(exclude={"name", "scenes", "format_version", *self.recipe.sources})
+        if self.backend == "mitsuba":  # every other back end traces the same rays; its truth has noise of its own
+            content["backend"] = self.backend
+        return files.digest(content, self.assets.fingerprint, self.kind.version)
+
+    def draw(self, index: int) -> Layout[Any]:
+        return self.kind.draw(self.recipe, self.assets, index)
+
+    def trace(self, scene: Any, lenses: Sequence[Lens], *, for_training: bool = False) -> Traced:
+        backend = choose_backend(self.backend, pick_device(self.device), self.kind.kernels)
+        pinhole = replace(lenses[0], blur=0)
+        return self.kind.trace(self.recipe, scene, [pinhole, *lenses], backend, for_training)
+
+    def __call__(self, index: int) -> Sample:
+        layout = self.draw(index)
+        traced = self.trace(layout.scene, layout.meta.lenses)
+        disparity = traced.disparity.cpu()
+        if traced.layers:
+            edges = layer_edges(torch.stack([rgba[3] for rgba in traced.layers]))
+        else:
+            edges = step_edges(disparity)
+        bands = (boundary_band(edges, disparity, lens) for lens in layout.meta.lenses)
+        light = None if traced.light is None else traced.light.permute(1, 2, 0).contiguous().cpu().numpy()
+        highlights = (mask.cpu().numpy() for mask in traced.highlights)
+        return pack(
+            index, layout.meta, traced.image, disparity, traced.layers, zip(traced.truths, bands), light, highlights
+        )
+
+
+def scene_maker(recipe: BaseRecipe, device: str = "cpu", backend: str = "auto", premultiplied: bool = False) -> Maker:
+    kind: Kind = resolve_name(recipe.kind)
+    if backend not in kind.backends:
+        raise BokehError(f"recipe {recipe.name} has no {backend} back end; give one of {', '.join(kind.backends)}.")
+    return Maker(recipe, kind.load_assets(recipe, premultiplied), device, backend)

@@ -1,0 +1,96 @@
+"""Scenes for training: each is laid out once, traced through many lenses, and dealt out among other scenes."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import count, islice
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from bokehbench.errors import BokehError
+from bokehbench.formats.shards import Meta
+from bokehbench.generator.maker import Maker
+
+MOST_LENSES = 100
+_MIXED_SCENES = 8  # so many samples in a row are of different scenes
+
+
+@dataclass(frozen=True)
+class TrainingScene:
+    """Pictures are 8-bit, as in a shard, and lie on the device that traced them."""
+
+    index: int
+    meta: Meta
+    image: Tensor
+    disparity: Tensor
+    truths: Sequence[Tensor]
+    layers: Sequence[Tensor]
+    light: Tensor | None
+
+
+@dataclass(frozen=True)
+class Supply:
+    maker: Maker
+    lenses: int  # of each scene
+
+    @classmethod
+    def of(cls, maker: Maker, lenses: int) -> Self:
+        """Where the recipe has too few lenses, they are drawn at random between its least and greatest blur."""
+        recipe = maker.recipe
+        if not isinstance(lenses, int) or not 1 <= lenses <= MOST_LENSES:
+            raise BokehError(f"lenses is {lenses!r}; give a whole number from 1 to {MOST_LENSES}.")
+        if lenses > 1 and not max(recipe.blurs):
+            raise BokehError(f"recipe {recipe.name} has no blur, so all its lenses are alike; give lenses=1.")
+        if lenses > recipe.lenses:
+            has_one_blur = min(recipe.blurs) == max(recipe.blurs)  # then two lenses with one target would be one
+            recipe = recipe.changed(random_lenses=lenses, focus_on_layer=0.0 if has_one_blur else None)
+        return cls(replace(maker, recipe=recipe), lenses)
+
+    def scene(self, index: int) -> TrainingScene:
+        layout = self.maker.draw(index)
+        chosen = [(index + number) % len(layout.meta.lenses) for number in range(self.lenses)]
+        meta = layout.meta.with_lenses(chosen)
+        traced = self.maker.trace(layout.scene, meta.lenses, for_training=True)
+        return TrainingScene(
+            index=index,
+            meta=meta,
+            image=_in_8_bits(traced.image),
+            disparity=traced.disparity,
+            truths=[_in_8_bits(truth) for truth in traced.truths],
+            layers=[_in_8_bits(layer) for layer in traced.layers],
+            light=traced.light,
+        )
+
+    def dealt(self, indices: Iterable[int], together: int = 1, skip: int = 0) -> Iterator[tuple[TrainingScene, range]]:
+        """Scenes, each time with the numbers of `together` more of its lenses. The first `skip` cost no tracing."""
+        turns = self.lenses // together
+        held: dict[int, TrainingScene] = {}
+        for index, turn in islice(interleaved(indices, turns), skip, None):
+            if index not in held:
+                held[index] = self.scene(index)
+            scene = held.pop(index) if turn == turns - 1 else held[index]
+            yield scene, range(turn * together, (turn + 1) * together)
+
+
+def interleaved(scenes: Iterable[int], turns: int) -> Iterator[tuple[int, int]]:
+    """Each scene's turns, with several scenes taking theirs in rotation.
+
+    A new scene joins after every `turns` of them, so that the work of tracing comes at an even pace.
+    """
+    waiting = iter(scenes)
+    rotation = deque((scene, 0) for scene in islice(waiting, _MIXED_SCENES))
+    for dealt in count(1):
+        if not rotation:
+            return
+        scene, turn = rotation.popleft()
+        yield scene, turn
+        if turn + 1 < turns:
+            rotation.append((scene, turn + 1))
+        if dealt % turns == 0:
+            rotation.extend((scene, 0) for scene in islice(waiting, 1))
+
+
+def _in_8_bits(picture: Tensor) -> Tensor:
+    return picture.clamp(0, 1).mul_(255).round_().to(torch.uint8, memory_format=torch.contiguous_format)
