@@ -17,7 +17,7 @@ from bokehbench import Dataset, Lens, get_method
 from bokehbench.base.devices import hardware, pick_device, timed
 from bokehbench.base.memory import reuse_memory
 from bokehbench.base.parallel import Execution
-from bokehbench.catalogue import RUNNABLE, version_of
+from bokehbench.catalogue import RUNNABLE
 from bokehbench.formats.shipped import published_runs
 from bokehbench.harness.inputs import Inputs, Track, choose_track
 from bokehbench.leaderboard.suites import SUITES
@@ -71,7 +71,7 @@ def main(datasets: tuple[str, ...], out: Path | None, names: tuple[str, ...], de
             inputs = track.inputs(dataset, track.sample(dataset, 0), with_map=True)
             board = {"dataset_id": dataset.manifest.dataset_id, "track": track.name}
             for name in dict.fromkeys(["scatter", *(names or methods_on(dataset, track))]):
-                row = board | {"method": name, "version": version_of(name), "hardware": hardware(target)}
+                row = board | {"method": name, "version": _method(name).card.version, "hardware": hardware(target)}
                 rows.append(row | times_of(name, inputs, target))
     table = pd.DataFrame(rows)
     if out:

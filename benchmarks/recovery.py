@@ -27,7 +27,7 @@ def scores(name: str, sample: Sample, excess: Callable[[Tensor], Tensor] | None)
     """With `excess` in the place of the network, if it is given."""
     method = load(f"{name},highlights=true", []).method
     if excess:
-        method = replace(method, method=replace(method.method, recovery=SimpleNamespace(excess=excess)))
+        method = replace(method, recovery=SimpleNamespace(excess=excess))
     render = method.prepare(sample.image, sample.disparity)
     rows = [
         metrics.score(images.quantise(render(lens).clamp(0, 1)), sample.bokeh(n), sample.highlights(n), lpips=False)

@@ -23,6 +23,10 @@ class Network:
     authors: tuple["AuthorsFile", ...] = ()  # which together take its place
     learns_from_estimates: bool = False  # its Task uses a depth model's maps, where the scenes have them
 
+    @property
+    def file_names(self) -> list[str]:
+        return [self.name, *(file.name for file in self.authors)]
+
 
 @dataclass(frozen=True)
 class AuthorsFile:
@@ -33,9 +37,16 @@ class AuthorsFile:
     shape: tuple[int, ...]
 
 
-# The step that every built-in method takes first, with the option `highlights=true`.
+@dataclass(frozen=True)
+class Option:
+    default: bool | int | float | str
+    words: str  # for a row's title, when it has another value. They may hold {} for that value
+
+
+# The steps that every built-in method takes first, if their options ask.
 RECOVERY = Network("highlights", "bokehbench.baselines.highlights.task:HighlightsTask", runs_with={"highlights": True})
-WITH_RECOVERY = "bokehbench.baselines.highlights.recovery:WithHighlights.of"
+STEPS = (RECOVERY,)
+STEP_OPTIONS = {"highlights": Option(False, "highlight recovery")}
 
 
 @dataclass(frozen=True)
@@ -44,27 +55,22 @@ class Builtin:
 
     target: str  # module:class
     card: Card
-    options: dict[str, Any] = field(default_factory=dict)
+    options: dict[str, Option] = field(default_factory=dict)
     networks: tuple[Network, ...] = ()
     without_networks: str = ""  # how it renders when its options leave every network out
     variants: tuple[str, ...] = ()  # options that have a row of their own on the board
-    since: str = "0.1.0"  # a later method's name may be in use for a user's own, which then keeps it
     title: str = ""  # its proper name, for a paper
-    cite: str = ""  # a key of `leaderboard/references.py`
+    cite: str = ""  # a key of `leaderboard/references.bib`
     retrained: bool = False  # its networks are our compact copies of other people's
     saw_solid: bool = False  # its networks learned from solid scenes too
 
     @property
-    def every_option(self) -> dict[str, Any]:
-        """Its own and the one of highlight recovery, with their defaults."""
-        return self.options | {"highlights": False}
+    def every_option(self) -> dict[str, Option]:
+        return self.options | STEP_OPTIONS
 
     @property
     def every_network(self) -> tuple[Network, ...]:
-        return *self.networks, RECOVERY
-
-    def running(self, options: dict[str, Any]) -> list[Network]:
-        return [network for network in self.every_network if network.runs_with.items() <= options.items()]
+        return *self.networks, *STEPS
 
 
 _RETRAINED = "Re-implemented and retrained at compact size; not the authors' model."
@@ -73,7 +79,6 @@ _MIXED_DATA = "ray-traced layered and solid scenes of the packs' train split"
 
 
 def _mpib(name: str, title: str, description: str, backgrounds: int) -> Builtin:
-    options = {"planes": 32, "inpainter": "classical", "normalise": True, "analytic": False, "largest_blur": 0.0}
     return Builtin(
         "bokehbench.mpib.method:Mpib",
         Card(
@@ -84,7 +89,14 @@ def _mpib(name: str, title: str, description: str, backgrounds: int) -> Builtin:
             training_data=_LAYERED_DATA,
             apertures=True,
         ),
-        options=options | {"backgrounds": backgrounds},
+        options={
+            "planes": Option(32, "{} planes"),
+            "inpainter": Option("classical", "{} inpainter"),
+            "normalise": Option(True, "not normalised"),
+            "analytic": Option(False, "analytic planes"),
+            "largest_blur": Option(0.0, "made for blur {}"),
+            "backgrounds": Option(backgrounds, "{} backgrounds"),
+        },
         networks=(
             Network("mpi-net", "bokehbench.mpib.tasks:MpiNetTask", runs_with={"analytic": False}),
             Network("aup-net", "bokehbench.mpib.tasks:AupNetTask", runs_with={"analytic": False}, builds_on="mpi-net"),
@@ -148,7 +160,7 @@ _ENTRIES = (
             paper="Busam et al. 2019",
             apertures=True,
         ),
-        options={"downsample": False},
+        options={"downsample": Option(False, "downsampled")},
         title="SteReFo",
         cite="busam2019sterefo",
     ),
@@ -201,7 +213,6 @@ _ENTRIES = (
                 ),
             ),
         ),
-        since="0.2.0",
         retrained=True,
         saw_solid=True,
         title="BokehMe",
@@ -217,7 +228,7 @@ _ENTRIES = (
             training_data=_MIXED_DATA,
             apertures=True,
         ),
-        options={"network": True},
+        options={"network": Option(True, "warp alone")},
         networks=(
             Network(
                 "parallax",
@@ -235,7 +246,6 @@ _ENTRIES = (
         ),
         without_networks="with the warp alone",
         variants=("network=false",),
-        since="0.2.0",
         saw_solid=True,
         title="Parallax",
         cite="bokehbench",
@@ -256,24 +266,8 @@ ORACLE = Card(
 )
 RUNNABLE = tuple(row for name, spec in BUILTINS.items() for row in (name, *(f"{name},{v}" for v in spec.variants)))
 EVERY_ROW = (*RUNNABLE, "oracle")
-RESERVED = (*(name for name, spec in BUILTINS.items() if spec.since == "0.1.0"), "oracle")
 DEPTH_MODEL = "Intel/dpt-large"  # the estimator of Peng et al. 2022
 DEPTH_REVISION = "bc15f29aa3a80d532f2ed650b5e16ac48d8958f9"  # of that model, on which the published rows were scored
-
-
-def builtin_of(row: str) -> Builtin | None:
-    return BUILTINS.get(row.partition(",")[0])
-
-
-def runs_our_recovery(row: str) -> bool:
-    """With a user's own recovery network, the row's name also has `highlights=` and that network's hash."""
-    return [option for option in row.split(",")[1:] if option.startswith(f"{RECOVERY.name}=")] == ["highlights=true"]
-
-
-def version_of(row: str) -> str | None:
-    """The present version of the built-in method that a row's name, with any options, stands for."""
-    spec = builtin_of(row)
-    return spec.card.version if spec else None
 
 
 def networks() -> dict[str, Network]:

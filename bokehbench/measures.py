@@ -3,6 +3,7 @@
 Raise a metric's version whenever a change moves its values: they are stored under it.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from importlib import import_module
@@ -11,10 +12,17 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from bokehbench.base.records import Record
-from bokehbench.regions import BAND, Region
+from bokehbench.regions import BAND, Region, region_names
 
 NAME_PATTERN = r"^[A-Za-z][A-Za-z0-9_]{0,39}$"
 _VARIANT = "+"  # joins a version and the tag of unusual weights
+# The tables' other columns, whose names no metric may take.
+_FACTS = """
+    dataset dataset_id protocol track suite boards beside_longer fitted ranked_by scenes images method title marks
+    rank status samples origin shipped version weights description paper code parameters training_data
+    needs_disparity release date notes lossy hardware prepare_seconds lens_seconds seconds id scene lens blur focus
+    focus_layer f_number job file_format
+"""
 
 
 class Column(Record):
@@ -50,6 +58,18 @@ class Column(Record):
     def has_unusual_weights(self) -> bool:
         return _VARIANT in self.version
 
+    @property
+    def sign(self) -> int:
+        """Times this, higher is better."""
+        return -1 if self.lower_is_better else 1
+
+    def figure(self, value: float | None, sign: str = "") -> str:
+        """As tables print it. A user's metric may be of any magnitude, so its digits are significant ones."""
+        if value is None or math.isnan(value):
+            return ""
+        style = "f" if self.metric in known_metrics() else "g"
+        return f"{value:{sign}#.{self.digits}{style}}".rstrip(".")
+
 
 @dataclass(frozen=True)
 class Metric:
@@ -71,7 +91,8 @@ class Metric:
     unit: str = ""
     usual: bool = False  # scored without being asked for
     required: bool = False  # a row that lacks it is damaged
-    cite: str = ""  # a key of `leaderboard/references.py`
+    bounds: tuple[float, float] = (0.0, math.inf)  # of the values that it can give
+    cite: str = ""  # a key of `leaderboard/references.bib`
 
     @property
     def code(self) -> Any:
@@ -86,10 +107,12 @@ class Metric:
         return f"{self.version}{_VARIANT}{variant}" if variant else self.version
 
 
-PSNR = Metric("psnr", "PSNR", "bokehbench.metrics.psnr", digits=2, unit="dB", usual=True, required=True)
+PSNR = Metric(
+    "psnr", "PSNR", "bokehbench.metrics.psnr", digits=2, unit="dB", usual=True, required=True, bounds=(0, 100)
+)
 METRICS = (
     PSNR,
-    Metric("ssim", "SSIM", "bokehbench.metrics.ssim", usual=True, required=True, cite="wang2004ssim"),
+    Metric("ssim", "SSIM", "bokehbench.metrics.ssim", usual=True, required=True, bounds=(-1, 1), cite="wang2004ssim"),
     Metric(
         "lpips",
         "LPIPS",
@@ -99,8 +122,16 @@ METRICS = (
         usual=True,
         cite="zhang2018perceptual",
     ),
-    Metric("flip", "FLIP", "bokehbench.metrics.flip", lower_is_better=True, cite="andersson2020flip"),
-    Metric("dists", "DISTS", "bokehbench.metrics.dists", lower_is_better=True, gives_map=False, cite="ding2020iqa"),
+    Metric("flip", "FLIP", "bokehbench.metrics.flip", lower_is_better=True, bounds=(0, 1), cite="andersson2020flip"),
+    Metric(
+        "dists",
+        "DISTS",
+        "bokehbench.metrics.dists",
+        lower_is_better=True,
+        gives_map=False,
+        bounds=(0, 2),
+        cite="ding2020iqa",
+    ),
 )
 # The five of protocol 1. Every row and every table has a place for them.
 USUAL_COLUMNS = tuple(column for metric in METRICS[:3] for column in metric.columns([BAND]))
@@ -121,6 +152,12 @@ def is_required(column: Column) -> bool:
 def is_standard(column: Column) -> bool:
     """Whether it is of a built-in metric as this release computes it."""
     return any((metric.name, metric.version) == (column.metric, column.version) for metric in METRICS)
+
+
+def is_taken_column(name: str) -> bool:
+    """Whether a user's metric of this name could be confused with another column."""
+    endings = tuple(f"_{ending}" for ending in ("low", "high", *region_names()))
+    return name.lower() in (*_FACTS.split(), *known_metrics()) or name.endswith(endings)
 
 
 def in_order(columns: Iterable[Column]) -> list[Column]:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
+
+from pydantic import field_validator
 
 from bokehbench.aperture import ROUND
 from bokehbench.base.records import Record
@@ -15,6 +18,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 Render = Callable[[Lens], "Tensor"]
+_BIBTEX_KEY = re.compile(r"^\s*@\w+\s*\{\s*([\w:./+-]+)\s*,", re.MULTILINE | re.ASCII)
 _RANGE_SLACK = 0.25  # networks overshoot a little, and are clipped; more than this is a wrong scale
 
 
@@ -26,8 +30,6 @@ class Method(Protocol):
 class Card(Record):
     """What a leaderboard says about a method. Every field is optional."""
 
-    added_in: ClassVar = dict.fromkeys(("apertures", "needs_disparity"), 3)  # of a run's record
-
     name: str = ""
     version: str = ""
     description: str = ""
@@ -38,6 +40,19 @@ class Card(Record):
     weights: tuple[str, ...] = ()  # files whose content is part of the method's identity
     apertures: bool = False  # it renders the lens's aperture shape. Otherwise it is only ever given a round one
     needs_disparity: bool = True  # otherwise it is given None for the map
+    training_mode: bool = False  # it means to run BatchNorm or dropout as in training
+    bibtex: str = ""  # one entry, which `paper` cites
+
+    @field_validator("bibtex")
+    @classmethod
+    def _is_one_entry(cls, text: str) -> str:
+        if text and not (len(_BIBTEX_KEY.findall(text)) == 1 and text.count("{") == text.count("}")):
+            raise ValueError("give one whole entry, such as @inproceedings{key, title = {...}}")
+        return text.strip()
+
+    @property
+    def citation_key(self) -> str:
+        return next(iter(_BIBTEX_KEY.findall(self.bibtex)), "")
 
 
 @dataclass(frozen=True)

@@ -67,6 +67,11 @@ class TrackName(NamedTuple):
         kind, _, argument = rest.partition(":")
         return cls(kind, argument, int(size) if size else None)
 
+    @property
+    def keeps_the_truth(self) -> bool:
+        """Its lenses and regions are the dataset's own."""
+        return not self.size
+
     def __str__(self) -> str:
         return self.kind + (f":{self.argument}" if self.argument else "") + (f"@{self.size}px" if self.size else "")
 

@@ -12,16 +12,16 @@ from PIL import Image, ImageDraw
 
 from bokehbench import get_method, images
 from bokehbench.aperture import ROUND
-from bokehbench.catalogue import BUILTINS, builtin_of
+from bokehbench.catalogue import BUILTINS
 from bokehbench.formats.shards import Sample
 from bokehbench.generator.maker import scene_maker
 from bokehbench.generator.recipes import RECIPES, BaseRecipe
-from bokehbench.leaderboard import text
+from bokehbench.leaderboard.pictures import GALLERY, Gallery, Rendering, View
 from bokehbench.leaderboard.suites import USUAL_SUITE
-from bokehbench.leaderboard.views import GALLERY, Gallery, Rendering, View
 from bokehbench.measures import usual_metrics
 from bokehbench.metrics.scorer import Scorer
 from bokehbench.regions import regions_with
+from bokehbench.variant import Variant
 
 SIDE, BLUR = 480, (37.5,)  # as blur 80 is at 1024 px
 RECOVERED = "parallax,highlights=true"
@@ -48,12 +48,12 @@ def renderings(recipe: BaseRecipe, sample: Sample, lens: int, stem: str) -> Iter
     masks = {region: sample.mask(region, lens) for region in regions_with(recipe.regions)}
     scorer, settings = Scorer(sample.bokeh(lens), masks), sample.lenses[lens]
     for name in [*BUILTINS, RECOVERED] if sample.has_light else BUILTINS:
-        spec = builtin_of(name)
-        if spec and name != "identity" and (spec.card.apertures or settings.aperture == ROUND):
+        spec = Variant.parse(name).spec
+        if name != "identity" and (spec.card.apertures or settings.aperture == ROUND):
             picture = get_method(name)(sample.image, sample.disparity, settings)
             scores = scorer(picture, usual_metrics(optional=False))
             column = next(column for column in scores if column.name == (recipe.rank_by or USUAL_SUITE.rank_by))
-            figure = f"{column.heading} {text.figure(scores[column], column)} {column.unit}"
+            figure = f"{column.heading} {column.figure(scores[column])} {column.unit}"
             file = saved(picture, f"{stem}-{name.replace(',highlights=true', '-highlights')}")
             yield scores[column] or 0, Rendering(name=name, file=file, scores=figure, version=spec.card.version)
 

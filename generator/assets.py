@@ -11,7 +11,8 @@ import numpy as np
 from PIL import Image
 
 from bokehbench import images
-from bokehbench.base import files
+from bokehbench.base.folders import walk
+from bokehbench.base.hashes import digest, sha256
 from bokehbench.errors import BokehError, log, some
 from bokehbench.generator import packs
 from bokehbench.generator.recipes import Split
@@ -66,7 +67,7 @@ class Assets:
     @property
     def fingerprint(self) -> str:
         groups = self.backgrounds, self.foregrounds
-        return files.digest([[(asset.sha256, asset.premultiplied) for asset in group] for group in groups])
+        return digest([[(asset.sha256, asset.premultiplied) for asset in group] for group in groups])
 
 
 def load_assets(source: str, split: Split, premultiplied: bool = False) -> Assets:
@@ -108,7 +109,7 @@ def part_of(group: list[AnyAsset], split: Split) -> tuple[AnyAsset, ...]:
 
 def _builtin(split: str) -> list[Asset]:
     folder = Path(str(package_files("skimage"))) / "data"
-    return [Asset(name, folder / name, files.sha256(folder / name), by) for name, by in _BUILTIN[split].items()]
+    return [Asset(name, folder / name, sha256(folder / name), by) for name, by in _BUILTIN[split].items()]
 
 
 def _pack(kind: str, split: str) -> list[Asset]:
@@ -122,7 +123,7 @@ def _pictures(root: Path, *names: str) -> list[Path]:
     folders = [path for path in sorted(root.iterdir()) if path.name.lower() in names and path.is_dir()]
     if not folders:
         raise BokehError(f"{root}: has no {names[0]}/ (or {names[1]}/) folder; add one.")
-    return sorted(path for folder in folders for path in files.walk(folder) if images.is_picture(path))
+    return sorted(path for folder in folders for path in walk(folder) if images.is_picture(path))
 
 
 def name_in(root: Path, path: Path) -> str:
@@ -135,7 +136,7 @@ def is_in_split(sha256: str, split: str) -> bool:
 
 
 def _in_split(root: Path, paths: list[Path], split: str) -> list[Asset]:
-    found = (Asset(name_in(root, path), path, files.sha256(path), USERS_CREDIT) for path in paths)
+    found = (Asset(name_in(root, path), path, sha256(path), USERS_CREDIT) for path in paths)
     return [asset for asset in found if is_in_split(asset.sha256, split)]
 
 
@@ -154,7 +155,7 @@ def _user_cutouts(root: Path, split: str, premultiplied: bool) -> list[Asset]:
             continue
         if not premultiplied and looks_premultiplied(rgba):
             suspects.append(asset.name)
-        identity = asset.sha256 + files.sha256(matte) if matte else asset.sha256
+        identity = asset.sha256 + sha256(matte) if matte else asset.sha256
         cutouts.append(replace(asset, sha256=identity, matte=matte, premultiplied=premultiplied))
     if suspects:
         log.warning("%s: colour fades with alpha; if it is premultiplied, pass --premultiplied", some(suspects, 3))

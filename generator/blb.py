@@ -12,7 +12,8 @@ from pydantic import ConfigDict, PositiveFloat
 from torch import Tensor
 
 from bokehbench import images
-from bokehbench.base import files
+from bokehbench.base.folders import walk
+from bokehbench.base.hashes import digest, sha256
 from bokehbench.base.parallel import Execution
 from bokehbench.base.records import Record, read_table
 from bokehbench.errors import BokehError, log, some
@@ -108,9 +109,7 @@ class _Converter:
 
 
 def import_blb(source: Path, out: Path, execution: Execution | None = None) -> Manifest:
-    found = (
-        [path.parent for path in files.walk(source.absolute()) if path.name == "image.exr"] if source.is_dir() else []
-    )
+    found = [path.parent for path in walk(source.absolute()) if path.name == "image.exr"] if source.is_dir() else []
     folders = sorted(found, key=lambda folder: (len(folder.name), folder.name, folder))
     if not folders:
         raise BokehError(f"{source}: holds no scene folder with an image.exr; give the unpacked BLB set.")
@@ -119,10 +118,10 @@ def import_blb(source: Path, out: Path, execution: Execution | None = None) -> M
         if len(scene.truths()) != len(scenes[0].truths()):
             raise BokehError(f"{scene.folder}: has another number of lenses than {folders[0].name}; move it away.")
     log.info("hashing %d scenes", len(scenes))
-    content = files.digest([[files.sha256(path) for path in scene.sources()] for scene in scenes])
+    content = digest([[sha256(path) for path in scene.sources()] for scene in scenes])
     plan = Manifest(
         name="blb",
-        dataset_id=files.digest("blb", content, IMPORTER_VERSION),
+        dataset_id=digest("blb", content, IMPORTER_VERSION),
         recipe={"imported": "blb"},
         generator_version=IMPORTER_VERSION,
         assets=content,

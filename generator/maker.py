@@ -8,8 +8,8 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from bokehbench.base import files
 from bokehbench.base.devices import pick_device
+from bokehbench.base.hashes import digest
 from bokehbench.errors import BokehError
 from bokehbench.formats.shards import Meta, Sample, pack
 from bokehbench.generator.backends import Backend, choose_backend
@@ -68,10 +68,11 @@ class Maker:
     @property
     def dataset_id(self) -> str:
         """What decides a scene's pixels. Length does not: a short set is the start of a longer one."""
-        content = self.recipe.model_dump(exclude={"name", "scenes", "format_version", *self.recipe.sources})
+        unused = set(self.recipe.later_keys) - self.recipe.model_dump(exclude_defaults=True).keys()
+        content = self.recipe.model_dump(exclude={"name", "scenes", "format_version", *self.recipe.sources, *unused})
         if self.backend == "mitsuba":  # every other back end traces the same rays; its truth has noise of its own
             content["backend"] = self.backend
-        return files.digest(content, self.assets.fingerprint, self.kind.version)
+        return digest(content, self.assets.fingerprint, self.kind.version)
 
     def draw(self, index: int) -> Layout[Any]:
         return self.kind.draw(self.recipe, self.assets, index)

@@ -26,14 +26,15 @@ Count = Annotated[int, Field(ge=3, le=16, strict=True)]
 
 
 class BaseRecipe(Record):
-    """What every kind of scene has. The dataset id hashes a recipe's fields, so a new one goes in `added_in`."""
+    """What every kind of scene has. The dataset id hashes a recipe's fields, so a new one goes in `later_keys`."""
 
     kind: ClassVar[str]  # module:name; see maker.Kind
     sources: ClassVar[dict[str, tuple[str, ...]]]  # the keys that name assets, and their values that are no folder
     pixel_keys: ClassVar[tuple[str, ...]] = ("blurs",)  # lengths, which scale with `size`
     regions: ClassVar[tuple[str, ...]] = (BAND.name,)
     rank_by: ClassVar[str] = ""
-    added_in: ClassVar = dict.fromkeys(("blades", "rotation", "squeeze", "random_apertures"), 2)
+    # These are left out of the id while they hold their defaults, so that older sets keep theirs.
+    later_keys: ClassVar[tuple[str, ...]] = ("blades", "rotation", "squeeze", "random_apertures", "up")
 
     format_version: int = RECIPE_VERSION
     name: Annotated[str, Field(min_length=1, max_length=100)]
@@ -148,8 +149,6 @@ class SolidRecipe(BaseRecipe):
     kind: ClassVar = "bokehbench.generator.solid.kind:KIND"
     sources: ClassVar = {"assets": ("builtin", "photos"), "meshes": ("builtin", "meshes")}
 
-    added_in: ClassVar = BaseRecipe.added_in | {"up": 2}
-
     meshes: str = "meshes"
     up: Literal["y", "z"] = "y"  # the axis that points up in a user's meshes
     objects: tuple[Count, Count] = (6, 10)
@@ -180,9 +179,6 @@ class LightsRecipe(SolidRecipe):
     lamp_radii: tuple[LampRadius, LampRadius] = (1.0, 6.0)  # in px
     lamp_points: Annotated[int, Field(ge=1, le=4096, strict=True)] = 64  # the least on each lamp
     sky_rays: Annotated[int, Field(ge=1, le=10**6, strict=True)] = 4096  # by day, where the sky may show
-
-    def oldest_version(self) -> int:
-        return 2
 
     @property
     def targets(self) -> int:
@@ -221,6 +217,16 @@ _SOLID = SolidRecipe(name="test-solid", scenes=50, seed=4, rays=512, span=(0.55,
 _LIGHTS = LightsRecipe(
     name="test-lights", scenes=40, seed=7, rays=512, span=(0.5, 0.85), objects=(4, 6), blurs=(40.0, 80.0)
 )
+_FOR_SHARPENING: dict[str, Any] = {
+    "scenes": 1000,
+    "size": 512,
+    "rays": 256,
+    "split": "fit",
+    "procedural": 0.1,
+    "blurs": (8.0, 24.0),
+    "random_lenses": 4,
+    "focus_on_layer": 0.9,
+}
 RECIPES: dict[str, Any] = {
     recipe.name: recipe
     for recipe in (
@@ -298,6 +304,9 @@ RECIPES: dict[str, Any] = {
             random_lenses=4,
             focus_on_layer=0.8,
         ),
+        # Sharpening learns from the least blur of the test sets at 512 px, and from less.
+        _SOLID.changed(name="train-sharpen", seed=13, **_FOR_SHARPENING),
+        _LIGHTS.changed(name="train-sharpen-lights", seed=14, sky_rays=1024, **_FOR_SHARPENING),
         _LIGHTS.changed(name="validation-lights", scenes=8, seed=9, split="validation", blurs=(30.0, 70.0)),
         _LIGHTS.changed(
             name="mini-lights", scenes=2, size=256, rays=128, sky_rays=384, lamp_radii=(0.5, 2.0), meshes="builtin"

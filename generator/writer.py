@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bokehbench.base import files
+from bokehbench.base.folders import refuse_foreign
+from bokehbench.base.hashes import sha256
 from bokehbench.base.markup import markdown
 from bokehbench.base.parallel import Execution
 from bokehbench.errors import BokehError, log
@@ -36,7 +38,7 @@ class _ShardTask:
         with files.unpublished(self.folder / name) as (file, publish):
             write_samples(file, map(self._checked, scenes))
             file.flush()
-            shard = Shard(name=name, start=scenes.start, stop=scenes.stop, sha256=files.sha256(Path(file.name)))
+            shard = Shard(name=name, start=scenes.start, stop=scenes.stop, sha256=sha256(Path(file.name)))
             with files.locked(self.folder):
                 manifest = Manifest.load(self.folder / MANIFEST)
                 shards = {entry.start: entry for entry in manifest.shards}
@@ -63,7 +65,7 @@ def write_dataset(
     folder = folder.absolute()
     if not (folder / MANIFEST).exists():
         try:
-            files.refuse_foreign(folder, "the dataset")
+            refuse_foreign(folder, "the dataset")
         except BokehError:
             if not (folder / MANIFEST).exists():  # or else another run has just begun here
                 raise
@@ -131,7 +133,7 @@ configs:
 # bokehbench: {markdown(manifest.name)}
 
 {manifest.scenes} scenes with {"up to " if manifest.lens_counts else ""}{manifest.lenses} lens settings each. \
-Dataset id `{manifest.dataset_id}`, format version {manifest.oldest_version()}.
+Dataset id `{manifest.dataset_id}`, format version {manifest.format_version}.
 
 A sample is one scene: `image.png` (all in focus), `disparity.npy` (float32, 0..1, larger is nearer),
 `meta.json` (lenses, planes, sources), `bokeh_NN.png` (the truth for lens NN), `band_NN.png` (its boundary

@@ -7,11 +7,11 @@ from pathlib import Path
 from bokehbench.base import files
 from bokehbench.errors import BokehError, log, some
 from bokehbench.formats.packed import Packed
-from bokehbench.formats.results import RECORD, Run, find_runs, image_id, runs_at
+from bokehbench.formats.results import RECORD, Run, find_runs, runs_at
 from bokehbench.formats.rows import SceneRows
 from bokehbench.formats.shipped import published_runs
 from bokehbench.leaderboard.boards import board_of, gap_lines
-from bokehbench.leaderboard.contenders import Found, contenders_of
+from bokehbench.leaderboard.contenders import Contender
 from bokehbench.leaderboard.submission import is_published_baseline, name_fault
 
 
@@ -31,7 +31,7 @@ def _beside_published(runs: Sequence[Run], out: Path) -> list[Run]:
     shipped = {(r.record.fingerprint, r.record.time) for r in published_runs({r.record.dataset_id for r in there})}
     published = [run for run in there if (run.record.fingerprint, run.record.time) in shipped]
     for run in runs if published else ():
-        if fault := name_fault(run.record, published):
+        if fault := name_fault(run.record):
             raise BokehError(f"{run.place}: {fault}.")
     if copies := [run for run in runs if is_published_baseline(run.record, published)]:
         log.warning(
@@ -45,7 +45,8 @@ def _pack(run: Run, target: Run) -> Path:
         stored = runs_at(target.folder)
         if not all(one.record.is_same_method(run.record) for one in stored):
             raise BokehError(f"{target.packed_path}: another method has this file name; give another --out.")
-        loose, scenes = target.scene_files(), {found.scene: found for found in target.scenes()}
+        loose = target.scene_files()
+        scenes = {found.scene: found for found in target.scenes()}
         if target.folder != run.folder:
             _merge(scenes, run)
         record = stored[0].record.joined(run.record) if stored else run.record
@@ -54,19 +55,17 @@ def _pack(run: Run, target: Run) -> Path:
             path.unlink(missing_ok=True)
         with suppress(OSError):  # it may hold pictures
             target.folder.rmdir()
-    for line in gap_lines(board_of(contenders_of([Found(Run(target.folder, record), Path())]), record.scenes)):
+    for line in gap_lines(board_of([Contender.of(Run(target.folder, record), Path())], record.scenes)):
         log.warning("%s", line)
     return target.packed_path
 
 
 def _merge(scenes: dict[int, SceneRows], run: Run) -> None:
-    differing = []
     for found in run.scenes():
-        if stored := scenes.get(found.scene):
-            rows = {row.lens: row for row in stored.rows}
-            differing += [
-                image_id(found.scene, row.lens) for row in found.rows if not rows.get(row.lens, row).agrees_with(row)
-            ]
+        stored = scenes.get(found.scene)
+        if not found.agrees_with(stored):
+            raise BokehError(
+                f"{run.place}: has other scores for scene {found.scene} than the packed rows of the same method, "
+                "so one of them is stale; delete that one, or give another --out."
+            )
         scenes[found.scene] = stored.filled_from(found) if stored else found
-    if differing:
-        log.warning("%s: has other scores for %s than those that are stored, which stay", run.place, some(differing, 3))

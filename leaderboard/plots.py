@@ -20,26 +20,22 @@ def styles_for(methods: Sequence[str]) -> Styles:
     return {method: (f"C{n % 10}", _SYMBOLS[n % len(_SYMBOLS)]) for n, method in enumerate(sorted(set(methods)))}
 
 
-def against_blur(by_blur: pd.DataFrame, column: Column, styles: Styles) -> str:
-    lines = {method: by_blur.loc[by_blur.method == method, ["blur", column.name]] for method in styles}
+def against_blur(lines: Mapping[str, pd.Series], column: Column, styles: Styles) -> str:
     return _plot(lines, styles, {}, "blur", column, "linear")
 
 
-def against_time(summary: pd.DataFrame, column: Column, styles: Styles) -> str:
-    """Each lens carries its share of the scene's preparation. The legend tells different hardware apart."""
-    seconds = summary.lens_seconds + summary.prepare_seconds * summary.scenes / summary.images
-    points = summary.assign(seconds=seconds.clip(lower=1e-4))
-    lines = {method: points.loc[points.method == method, ["seconds", column.name]] for method in styles}
-    ran_on = dict(zip(summary.method, summary.hardware))
-    kinds = list(dict.fromkeys(filter(None, map(ran_on.get, styles))))
+def against_time(points: Mapping[str, pd.Series], ran_on: Mapping[str, str], column: Column, styles: Styles) -> str:
+    """The legend tells different hardware apart."""
+    kinds = list(dict.fromkeys(filter(None, ran_on.values())))
     marks = {kind: f"[{number}] " for number, kind in enumerate(kinds, 1)} if len(kinds) > 1 else {}
     key = ["Times compare only on the same hardware:", *(mark + kind[:50] for kind, mark in marks.items())]
-    prefixes, scale = {m: marks.get(ran_on[m], "") for m in styles}, "log" if seconds.notna().any() else "linear"
-    return _plot(lines, styles, prefixes, "seconds an image", column, scale, "\n".join(key) if marks else None)
+    prefixes = {method: marks.get(kind, "") for method, kind in ran_on.items()}
+    scale = "log" if any(point.index.notna().any() for point in points.values()) else "linear"
+    return _plot(points, styles, prefixes, "seconds an image", column, scale, "\n".join(key) if marks else None)
 
 
 def _plot(
-    lines: Mapping[str, pd.DataFrame],
+    lines: Mapping[str, pd.Series],
     styles: Styles,
     prefixes: Mapping[str, str],
     across: str,
@@ -52,7 +48,7 @@ def _plot(
         figure = Figure(figsize=(5.4, 5.4), layout="constrained")
         axes = figure.subplots()
         drawn = [
-            axes.plot(*lines[m].to_numpy().T, color=colour, marker=symbol)[0] for m, (colour, symbol) in styles.items()
+            axes.plot(line, color=styles[method][0], marker=styles[method][1])[0] for method, line in lines.items()
         ]
         axes.set(xlabel=across, ylabel=column.title + (f" ({column.unit})" if column.unit else ""), xscale=scale)
         if scale == "log":
@@ -60,7 +56,7 @@ def _plot(
             axes.xaxis.set_major_formatter("{x:g}")
             axes.xaxis.set_minor_formatter("")
         axes.grid(alpha=0.3)
-        names = [f" {prefixes.get(method, '')}{method[:24]}" for method in styles]
+        names = [f" {prefixes.get(method, '')}{method[:24]}" for method in lines]
         figure.legend(drawn, names, loc="outside lower center", ncols=2, frameon=False, title=key, fontsize="small")
         text = io.StringIO()
         figure.savefig(text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))

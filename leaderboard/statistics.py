@@ -1,70 +1,109 @@
-"""Intervals and paired tests. The scene is the unit: the lenses of one scene are not independent."""
+"""Student's intervals and paired tests. The scene is the unit: the lenses of one scene are not independent."""
 
-from collections.abc import Sequence
-from functools import lru_cache
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
 from itertools import combinations
+from typing import NamedTuple, Self
 
 import numpy as np
-import pandas as pd
-from scipy import special
+from scipy import stats
 
-RESAMPLES = 10_000
 LEVEL = 0.05
 
-
-@lru_cache(maxsize=4)
-def _times_drawn(scenes: int) -> np.ndarray:
-    """[resample, scene]."""
-    rng = np.random.default_rng(0)
-    draws = (np.bincount(rng.integers(scenes, size=scenes), minlength=scenes) for _ in range(RESAMPLES))
-    return np.fromiter(draws, (np.uint8, scenes), RESAMPLES)
+# A method's score is the sum of the means of independent parts. Each has a value, or NaN, for each of its scenes.
+# On one board there is one part.
+Scores = Sequence[np.ndarray]
 
 
-def interval(values: pd.Series) -> tuple[float, float]:
-    """The 95% percentile bootstrap interval of the mean, from a fixed seed."""
-    known = values.dropna().to_numpy()
-    if len(known) < 2:
-        return np.nan, np.nan
-    means = np.einsum("rs,s->r", _times_drawn(len(known)), known) / len(known)
-    low, high = np.quantile(means, [LEVEL / 2, 1 - LEVEL / 2])
-    return float(low), float(high)
+@dataclass(frozen=True)
+class Estimate:
+    mean: float
+    error: float = math.nan  # the mean's standard error
+    freedom: float = math.nan  # its degrees, by Welch and Satterthwaite if there are several parts
+
+    @classmethod
+    def of(cls, scores: Scores) -> Self:
+        parts = [part[~np.isnan(part)] for part in scores]
+        fewest = min(map(len, parts))
+        mean = float(sum(part.mean() for part in parts)) if fewest else math.nan
+        if fewest < 2:
+            return cls(mean)
+        variances = np.array([part.var(ddof=1) / len(part) for part in parts])
+        if not variances.any():
+            return cls(mean, 0.0, fewest - 1)
+        shares = variances / variances.sum()
+        freedom = 1 / sum(share**2 / (len(part) - 1) for share, part in zip(shares, parts))
+        return cls(mean, math.sqrt(variances.sum()), float(freedom))
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        reach = _quantile(self.freedom) * self.error
+        return self.mean - reach, self.mean + reach
+
+    @property
+    def p(self) -> float:
+        """Of the two-sided t-test that the true mean is 0."""
+        if math.isnan(self.error) or not self.mean:
+            return 1.0
+        return float(2 * stats.t.sf(abs(self.mean) / self.error, self.freedom)) if self.error else 0.0
 
 
-def paired_p(differences: pd.Series) -> float:
-    """The two-sided paired t-test of per-scene differences."""
-    known = differences.dropna().to_numpy()
-    if len(known) < 2 or not known.any():
-        return 1.0
-    if np.ptp(known) <= 1e-9:
-        return 0.0
-    return float(2 * special.stdtr(len(known) - 1, -abs(known.mean()) * np.sqrt(len(known)) / known.std(ddof=1)))
+@cache
+def _quantile(freedom: float) -> float:
+    return float(stats.t.ppf(1 - LEVEL / 2, freedom))
+
+
+class Difference(NamedTuple):
+    """One method's score less another's."""
+
+    estimate: Estimate
+    p: float
+    p_holm: float
+
+    @property
+    def is_significant(self) -> bool:
+        return self.p_holm < LEVEL
+
+
+def compare(scores: Mapping[str, Scores], pairs: Iterable[tuple[str, str]]) -> dict[tuple[str, str], Difference]:
+    """Paired tests, corrected as one family. A pair with no scene in common is left out."""
+    found = {(one, other): Estimate.of([a - b for a, b in zip(scores[one], scores[other])]) for one, other in pairs}
+    found = {pair: estimate for pair, estimate in found.items() if not math.isnan(estimate.mean)}
+    p_values = [estimate.p for estimate in found.values()]
+    return {pair: Difference(found[pair], p, float(p_holm)) for pair, p, p_holm in zip(found, p_values, holm(p_values))}
 
 
 def holm(p_values: Sequence[float]) -> np.ndarray:
     """Corrected so that the chance of any false difference in the whole family is at most the level (Holm 1979)."""
-    order, corrected = np.argsort(p_values), np.empty(len(p_values))
+    order = np.argsort(p_values)
+    corrected = np.empty(len(p_values))
     corrected[order] = np.maximum.accumulate(np.take(p_values, order) * np.arange(len(order), 0, -1)).clip(max=1)
     return corrected
 
 
-def rank_ranges(scores: Sequence[pd.Series]) -> list[tuple[int, int]]:
-    """For per-scene scores, higher being better: the best and the worst place that the paired tests leave each method.
+class Place(NamedTuple):
+    rank: int
+    low: int  # 1 plus the number of methods that beat it
+    high: int  # the last place less the number that it beats
 
-    The best is 1 plus the number of methods that beat it, and the worst is the last place less the number it beats.
-    """
-    pairs = list(combinations(range(len(scores)), 2))
-    differences = [scores[one] - scores[other] for one, other in pairs]
-    wins, losses = [0] * len(scores), [0] * len(scores)
-    for pair, difference, p in zip(pairs, differences, holm(list(map(paired_p, differences)))):
-        if p < LEVEL:
-            winner, loser = pair if difference.mean() > 0 else pair[::-1]
-            wins[winner] += 1
-            losses[loser] += 1
-    return [(1 + lost, len(scores) - won) for won, lost in zip(wins, losses)]
+    def __str__(self) -> str:
+        return f"{self.rank} ({self.low})" if self.low == self.high else f"{self.rank} ({self.low} to {self.high})"
 
 
-def resampled_means(scores: pd.DataFrame, family: int) -> np.ndarray:
-    """[resample, method] for scores [scene, method]. Sets of one `family` show the same scenes, and draw alike."""
-    draws = np.random.default_rng(family).multinomial(len(scores), np.full(len(scores), 1 / len(scores)), RESAMPLES)
-    with np.errstate(invalid="ignore"):
-        return (draws @ scores.fillna(0).to_numpy()) / (draws @ scores.notna().to_numpy())
+def places(scores: Mapping[str, Scores], lower_is_better: bool = False) -> dict[str, Place]:
+    """Best first, each with the places that the paired tests leave open."""
+    sign = -1 if lower_is_better else 1
+    order = sorted(scores, key=lambda method: -sign * Estimate.of(scores[method]).mean)
+    decided = [
+        pair if sign * difference.estimate.mean > 0 else pair[::-1]
+        for pair, difference in compare(scores, combinations(order, 2)).items()
+        if difference.is_significant
+    ]
+    winners = [winner for winner, _ in decided]
+    losers = [loser for _, loser in decided]
+    return {
+        method: Place(rank, 1 + losers.count(method), len(order) - winners.count(method))
+        for rank, method in enumerate(order, 1)
+    }

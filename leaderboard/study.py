@@ -9,8 +9,10 @@ import pandas as pd
 
 from bokehbench.base.records import Record
 from bokehbench.errors import BokehError, log
-from bokehbench.leaderboard.experiments import TextTable
-from bokehbench.leaderboard.statistics import LEVEL, RESAMPLES
+from bokehbench.leaderboard.statistics import Estimate
+from bokehbench.leaderboard.table import Table
+from bokehbench.leaderboard.views import text_column
+from bokehbench.leaderboard.writers import as_markdown
 
 FORMAT_VERSION = 1
 LEAST_VOTES = 10
@@ -40,7 +42,7 @@ class Votes(Record):
 
 
 def tally(key: Key, paths: Sequence[Path]) -> pd.DataFrame:
-    """The share of decided votes that prefer the study's method, with a bootstrap interval over participants."""
+    """The share of decided votes that prefer the study's method, with its interval over participants."""
     people: dict[str, Votes] = {}
     for path in paths:
         ballot = Votes.load(path)
@@ -69,13 +71,12 @@ def tally(key: Key, paths: Sequence[Path]) -> pd.DataFrame:
 
 
 def _preference(counts: np.ndarray) -> dict[str, float]:
-    wins, losses, undecided = counts.sum(0)
-    deciders, (low, high) = counts[counts[:, :2].any(1), :2], (np.nan, np.nan)
-    if len(deciders) > 1:
-        drawn = deciders[np.random.default_rng(0).integers(len(deciders), size=(RESAMPLES, len(deciders)))].sum(1)
-        low, high = np.quantile(drawn[:, 0] / drawn.sum(1), [LEVEL / 2, 1 - LEVEL / 2])
-    share = wins / (wins + losses) if wins + losses else np.nan
-    return {"share": share, "low": low, "high": high, "decided": wins + losses, "undecided": undecided}
+    """The share is a ratio of two sums. Each participant's part in it is taken to first order, as in a survey."""
+    wins, decided = counts[:, 0], counts[:, :2].sum(1)
+    share = wins.sum() / decided.sum() if decided.any() else np.nan
+    parts = share + (wins - share * decided)[decided > 0] * np.count_nonzero(decided) / max(decided.sum(), 1)
+    low, high = np.clip(Estimate.of([parts]).interval, 0, 1)
+    return {"share": share, "low": low, "high": high, "decided": decided.sum(), "undecided": counts[:, 2].sum()}
 
 
 def tally_table(key_path: Path, paths: Sequence[Path]) -> str:
@@ -88,9 +89,9 @@ def tally_table(key_path: Path, paths: Sequence[Path]) -> str:
         return f"{share}{span}; {row['decided']:.0f} decided, {row['undecided']:.0f} not"
 
     cells = {(row["other"], row["focus"]): cell(row) for row in table.to_dict("records")}
-    rows = [
-        [other, *(cells.get((other, f), "") for f in ("foreground", "background"))] for other in table.other.unique()
-    ]
-    head = [f"{key.method} preferred over", "focus on the foreground", "focus on the background"]
-    note = f"Participants: {table.participants[0]}. In brackets: the 95% bootstrap interval over participants."
-    return f"{TextTable(head, rows).markdown()}\n\n{note}"
+    others = table.other.unique()
+    columns = [text_column(f"{key.method} preferred over", others, is_text=True)]
+    for focus in ("foreground", "background"):
+        columns.append(text_column(f"focus on the {focus}", (cells.get((other, focus), "") for other in others)))
+    note = f"Participants: {table.participants[0]}. In brackets: the 95% interval over participants."
+    return as_markdown(Table(columns, notes=[note]))

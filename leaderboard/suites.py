@@ -22,11 +22,13 @@ class Part(NamedTuple):
     set: TestSet
     track: str = CLEAN
     scenes: int | None = None  # if fewer than the set has
-    optional: bool = False  # a submission may leave it out
 
     @property
     def length(self) -> int:
         return self.scenes or self.set.scenes
+
+    def holds(self, record: RunRecord) -> bool:
+        return (self.set.dataset_id, self.track) == (record.dataset_id, record.track)
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ SUITES = (
         "occlusion",
         "Edges",
         "How well a method blurs where something near meets the background, given the true depth.",
-        (Part(_CONSTANT), Part(_VARYING), Part(_SOLID, optional=True)),  # release 0.1.0 took submissions without it
+        (Part(_CONSTANT), Part(_VARYING), Part(_SOLID)),
         rank_by="psnr_ob",
         beside=("psnr", "lpips"),
     ),
@@ -91,8 +93,21 @@ def official_sets() -> dict[str, TestSet]:
 
 
 def suite_of(record: RunRecord) -> Suite | None:
-    place = record.dataset_id, record.track
-    return next((suite for suite in SUITES if any((p.set.dataset_id, p.track) == place for p in suite.parts)), None)
+    return next((suite for suite in SUITES if any(part.holds(record) for part in suite.parts)), None)
+
+
+def full_length(record: RunRecord) -> int | None:
+    """The scenes of a test set's full board, which its suite may keep below the set's. None for any other set."""
+    lengths = [part.length for suite in SUITES for part in suite.parts if part.holds(record)]
+    known = official_sets().get(record.dataset_id)
+    return min([*lengths, known.scenes]) if known else None
+
+
+def board_lengths(record: RunRecord, asked: int) -> list[int]:
+    """The scenes of a run's board; and of the lite one beside it, if it is a test set's and is longer than that."""
+    full = full_length(record)
+    scenes = min(asked, full or asked)
+    return [scenes, LITE_SCENES] if full and scenes > LITE_SCENES else [scenes]
 
 
 def set_name(name: str, dataset_id: str) -> str:

@@ -1,64 +1,218 @@
-"""The pictures of the site: the gallery that ships in the package, and those that `score` kept."""
+"""The tables that readers see, each made from boards."""
 
-from collections.abc import Iterator
-from pathlib import Path
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import groupby
 
-from bokehbench.base.records import Record
-from bokehbench.formats.results import image_id
-from bokehbench.leaderboard import text
 from bokehbench.leaderboard.boards import Board
+from bokehbench.leaderboard.groups import Group, agreements, front_groups, overall_groups
+from bokehbench.leaderboard.notes import key_to, notes, outdated, rank_notes
+from bokehbench.leaderboard.standing import Standing, Status
+from bokehbench.leaderboard.statistics import Estimate
+from bokehbench.leaderboard.table import Cell, Table, TableColumn
+from bokehbench.measures import Column
+from bokehbench.regions import HIGHLIGHTS
+from bokehbench.tracks import ABLATION, CLEAN
 
-GALLERY = Path(__file__).with_name("gallery")
-
-
-class Rendering(Record):
-    name: str
-    file: str
-    scores: str
-    version: str = ""  # of a built-in method
-
-
-class View(Record):
-    """One scene through one lens."""
-
-    title: str
-    input: str
-    truth: str
-    band: str
-    methods: tuple[Rendering, ...]
-    credit: str = ""
+ABLATIONS = {
+    "mpib": "default: classical fill, 32 planes, normalised",
+    "mpib,inpainter=network": "inpainter: compact Fourier network",
+    "mpib,planes=8": "8 planes",
+    "mpib,planes=16": "16 planes",
+    "mpib,planes=64": "64 planes",
+    "mpib,normalise=false": "no weight normalisation",
+}
+BREAKDOWNS = {"blur": "blur", "focus": "focus_layer", "f-number": "f_number"}  # the fact of a row that each is by
 
 
-class Gallery(Record):
-    format_version: int = 1
-    views: tuple[View, ...]  # whose files are named from the gallery's folder
+def name_cell(*standings: Standing) -> Cell:
+    """Of one method, with the marks that it has on any of its boards."""
+    marks = "".join(dict.fromkeys(mark for one in standings for mark in one.marks))
+    return Cell(standings[0].name, marks=marks, method=standings[0].name)
 
 
-def shipped_views() -> tuple[View, ...]:
-    return Gallery.load(GALLERY / "gallery.json").views
+def title_cell(*standings: Standing) -> Cell:
+    return replace(name_cell(*standings), text=standings[0].title)
 
 
-def kept_views(board: Board) -> Iterator[View]:
-    """Each image of the board for which `score` kept pictures."""
-    standings = [*board.ranked, *(one for one in board.standings if all(one is not other for other in board.ranked))]
-    runs, column = [run for one in standings for run in one.contender.runs], board.ranking
-    kept = {path.stem for run in runs for path in run.folder.glob("pictures/[0-9]*_[0-9]*.png")}
-    for scene, lens in sorted(tuple(map(int, stem.split("_"))) for stem in kept):
-        shared = {
-            kind: next(filter(Path.exists, (run.shared_picture(kind, scene, lens) for run in runs)), None)
-            for kind in ("truth", "band", "input")
-        }
-        methods, title = [], ""
-        for one in standings:
-            rows, path = (
-                one.rows[(one.rows.scene == scene) & (one.rows.lens == lens)],
-                one.contender.picture(scene, lens),
-            )
-            if path and len(rows) and all(shared.values()):
-                row = rows.iloc[0]
-                scores = f"{column.heading} {text.figure(row[column.name], column) or '-'} {column.unit}".strip()
-                methods.append(Rendering(name=one.name, file=str(path.absolute()), scores=scores))
-                title = f"{board.name} {image_id(scene, lens)}: blur {row.blur:.3g}, focus {row.focus:.2f}"
-        if methods:
-            files = {kind: str(path.absolute()) for kind, path in shared.items() if path}
-            yield View.model_validate({"title": title, "methods": methods} | files)
+def by_method(boards: Sequence[Board]) -> dict[str, list[Standing]]:
+    """In the order of the first board that has each, with the references last."""
+    found: dict[str, list[Standing]] = {}
+    for board in boards:
+        for name, one in board.by_name.items():
+            found.setdefault(name, []).append(one)
+    return dict(sorted(found.items(), key=lambda pair: pair[1][0].record.origin == "reference"))
+
+
+def figure_cells(
+    column: Column, values: Mapping[str, float], ranked: Collection[str], names: Iterable[str]
+) -> list[Cell]:
+    """The best two of the ranked rows stand out, unless one of those has no value, or there is no rival."""
+    names = list(names)
+    rivals = [values.get(name, math.nan) for name in names if name in ranked]
+    podium = []
+    if len(rivals) > 1 and not any(map(math.isnan, rivals)):
+        podium = list(dict.fromkeys(map(column.figure, sorted(rivals, reverse=not column.lower_is_better))))
+    cells = []
+    for name in names:
+        figure = column.figure(values.get(name))
+        if name in ranked and figure in podium[:2]:
+            cells.append(Cell(figure, "second" if podium.index(figure) else "best"))
+        else:
+            cells.append(Cell(figure))
+    return cells
+
+
+def score_column(board: Board, column: Column, names: Sequence[str], group: str = "") -> TableColumn:
+    cells = figure_cells(column, {one.name: one.mean(column) for one in board.standings}, board.places, names)
+    for number, name in enumerate(names):
+        if one := board.by_name.get(name):
+            cell = replace(cells[number], detail=span(one.estimate(column), column))
+            cells[number] = cell if one.is_whole or not group else Cell(Status.INCOMPLETE)
+    return TableColumn(column.heading, cells, group, column)
+
+
+def span(estimate: Estimate, column: Column) -> str:
+    low, high = map(column.figure, estimate.interval)
+    return low and f"{low} to {high}"
+
+
+def text_column(head: str, texts: Iterable[object], is_text: bool = False) -> TableColumn:
+    return TableColumn(head, [Cell(str(text)) for text in texts], is_text=is_text)
+
+
+def method_column(boards: Sequence[Board], names: Iterable[str]) -> TableColumn:
+    methods = by_method(boards)
+    return TableColumn("Method", [name_cell(*methods[name]) for name in names], is_text=True)
+
+
+def _rank_text(board: Board, one: Standing) -> str:
+    status = board.status(one)
+    if status == Status.INCOMPLETE and len(one.rows) < board.images:
+        return f"incomplete: {len(one.rows)} of {board.images}"
+    if status == Status.UNRANKED and not one.is_mistaken:
+        return f"lacks {board.ranking.name}"
+    return str(board.places.get(one.name, status))
+
+
+def board_table(board: Board) -> Table:
+    """The score that ranks comes first."""
+    names = list(board.by_name)
+    ranking = score_column(board, board.ranking, names)
+    columns = [
+        method_column([board], names),
+        ranking,
+        text_column("Rank", (_rank_text(board, one) for one in board.by_name.values())),
+        *(score_column(board, column, names) for column in board.filled if column != board.ranking),
+    ]
+    key = ["The first score ranks a board.", *rank_notes(board), *key_to(board.filled), *notes([board])]
+    return Table(columns, f"{board.heading}, {board.images} images", key)
+
+
+def with_interval(table: Table) -> Table:
+    """A board's table where cells have no room for one: the ranking score's gets a column."""
+    ranking = table.columns[1]
+    return replace(
+        table, columns=[*table.columns, text_column(f"{ranking.head}, 95%", (c.detail for c in ranking.cells))]
+    )
+
+
+def side_by_side(boards: Sequence[Board], every_column: bool = False) -> Table:
+    methods = by_method(boards)
+    names = list(methods)
+    columns = [
+        score_column(board, column, names, board.heading)
+        for board in boards
+        for column in (board.filled if every_column else board.short_columns)
+    ]
+    references = [number for number, name in enumerate(names) if methods[name][0].record.origin == "reference"]
+    return Table(
+        [method_column(boards, names), *columns], notes=notes(boards), sections=dict.fromkeys(references[:1], "")
+    )
+
+
+def summary_table(boards: Sequence[Board]) -> list[Table]:
+    clean = [board for board in boards if board.record.track == CLEAN]
+    return [side_by_side(clean)] if clean else []
+
+
+def robustness_tables(boards: Sequence[Board]) -> list[Table]:
+    others = [board for board in boards if board.record.track not in (CLEAN, ABLATION)]
+    return [side_by_side(list(alike)) for _, alike in groupby(others, lambda board: board.suite)]
+
+
+def ablation_table(boards: Sequence[Board]) -> list[Table]:
+    """Peng et al. 2022, Table 3: one for each set."""
+    tables = []
+    for board in boards:
+        if board.record.track == ABLATION:
+            names = [name for name in dict.fromkeys([*ABLATIONS, *board.by_name]) if name in board.by_name]
+            columns = [board.ranking, *(column for column in board.filled if column != board.ranking)]
+            changes = text_column("MPIB", (ABLATIONS.get(name, name) for name in names), is_text=True)
+            scores = [score_column(board, column, names) for column in columns]
+            tables.append(Table([changes, *scores], board.heading, outdated(board.standings)))
+    return tables
+
+
+def overall_table(group: Group) -> Table:
+    names = group.methods
+    estimates = {name: group.estimate(name) for name in names}
+    means = figure_cells(group.column, {name: one.mean for name, one in estimates.items()}, group.places, names)
+    columns = [
+        method_column(group.boards, names),
+        TableColumn("Mean", means),
+        text_column("Rank", (group.places.get(name, "lacks a set") for name in names)),
+        text_column("Mean, 95%", (span(one, group.column) for one in estimates.values())),
+        *(replace(score_column(b, group.column, names), head=b.heading, score=None) for b in group.boards),
+    ]
+    title = f"{group.column.title}, over {', '.join(board.name for board in group.boards)}"
+    return Table(columns, title, ["Each set counts equally in the mean.", *notes(group.boards)])
+
+
+def overall_tables(boards: Sequence[Board]) -> list[Table]:
+    return list(map(overall_table, overall_groups(boards)))
+
+
+def suites_table(boards: Sequence[Board]) -> list[Table]:
+    """One figure for each method in each suite."""
+    groups = front_groups(boards)
+    shown = [board for group in groups for board in group.boards]
+    names = list(dict.fromkeys(name for group in groups for name in group.places))
+    columns = []
+    for group in groups:
+        means = {name: group.estimate(name).mean for name in group.places}
+        cells = figure_cells(group.column, means, group.places, names)
+        columns.append(TableColumn(group.column.heading, cells, group.title, group.column))
+    return [Table([method_column(shown, names), *columns], notes=notes(shown))] if names else []
+
+
+def agreement_table(boards: Sequence[Board]) -> list[Table]:
+    found = list(agreements(boards))
+    columns = [
+        text_column("Sets", (f"{one.dataset} and {one.other}" for one in found), is_text=True),
+        text_column("Methods", (one.methods for one in found)),
+        text_column("Rank correlation (Spearman)", (f"{one.spearman:.2f}" for one in found)),
+    ]
+    return [Table(columns)] if found else []
+
+
+def breakdown_columns(board: Board, by: str, names: Sequence[str]) -> list[TableColumn]:
+    """The ranking score for each value of one of BREAKDOWNS. None, if the board has only one."""
+    column = board.ranking
+    frames = {one.name: board.breakdown(one, BREAKDOWNS[by]) for one in board.standings if one.name in names}
+    values = sorted({value for frame in frames.values() for value in frame.index} - {-1})
+    columns = []
+    for value in values:
+        means = {name: frame[column.name][value] for name, frame in frames.items() if value in frame.index}
+        head = _breakdown_head(board, by, value, values[-1])
+        columns.append(TableColumn(head, figure_cells(column, means, board.places, names)))
+    return columns if len(columns) > 1 else []
+
+
+def _breakdown_head(board: Board, by: str, value: float, last: float) -> str:
+    if by != "focus":
+        return f"f/{value:g}" if by == "f-number" else f"Blur {value:g}"
+    if value == last:  # in scenes with lights no lens is focused on the background
+        return "Halfway" if any(column.region == HIGHLIGHTS.name for column in board.columns) else "Background"
+    return f"Object {value + 1}" if value else "Nearest"

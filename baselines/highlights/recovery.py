@@ -1,7 +1,6 @@
 """Recovering a photo's light, and rendering it with a method that only knows pictures."""
 
-from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 import torch
@@ -48,35 +47,25 @@ def recover_highlights(image: Tensor) -> Tensor:
         return power(image, network.GAMMA) + _shipped().excess(image)
 
 
-@dataclass(frozen=True)
-class WithHighlights:
-    """Light adds up, so the method renders the photo and the recovered light apart.
+def prepare_with_excess(method: Method, image: Tensor, disparity: Tensor, excess: Tensor | None) -> Render:
+    """`excess` is the light over white. Light adds up, so the method renders the photo and that light apart.
 
     One picture of both would be nearly black once scaled into 0..1, and networks have never seen such a picture.
-    A method with `prepare_with_excess` takes both at once.
+    A method with a `prepare_with_excess` of its own takes both at once.
     """
+    if excess is None or not excess.any():
+        return method.prepare(image, disparity)
+    if hasattr(method, "prepare_with_excess"):
+        return method.prepare_with_excess(image, disparity, excess)
+    peak = float(excess.max())
+    photo = method.prepare(image, disparity)
 
-    method: Method
-    recovery: Recovery
+    @lru_cache(maxsize=1)
+    def over_white(gamma: float) -> Render:
+        return method.prepare(encode(excess / peak, gamma), disparity)
 
-    @classmethod
-    def of(cls, method: Method, weights: Path) -> "WithHighlights":
-        return cls(method, Recovery(weights))
+    def render(lens: Lens) -> Tensor:
+        dim, bright = (power(part(lens).clamp(0, 1), lens.gamma) for part in (photo, over_white(lens.gamma)))
+        return encode(dim + peak * bright, lens.gamma)
 
-    def prepare(self, image: Tensor, disparity: Tensor) -> Render:
-        excess = self.recovery.excess(image)
-        peak = float(excess.max())
-        if not peak:
-            return self.method.prepare(image, disparity)
-        if hasattr(self.method, "prepare_with_excess"):
-            return self.method.prepare_with_excess(image, disparity, excess)
-        photo, over_white = self.method.prepare(image, disparity), dict[float, Render]()
-
-        def render(lens: Lens) -> Tensor:
-            if lens.gamma not in over_white:
-                over_white.clear()
-                over_white[lens.gamma] = self.method.prepare(encode(excess / peak, lens.gamma), disparity)
-            dim, bright = (power(part(lens).clamp(0, 1), lens.gamma) for part in (photo, over_white[lens.gamma]))
-            return encode(dim + peak * bright, lens.gamma)
-
-        return render
+    return render

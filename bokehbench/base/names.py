@@ -1,11 +1,14 @@
-"""Telling when two names would look alike in a table."""
+"""Users' names: as files, and as a table prints them."""
 
+import re
 import unicodedata
+
+from bokehbench.base.hashes import digest
 
 _LOOKALIKES = str.maketrans(
     "аеорсухіјѕԁһԛԝӏАВЕКМНОРСТХІЈЅοινρΑΒΕΖΗΙΚΜΝΟΡΤΥΧɡı‐‑‒–—−",
     "aeopcyxijsdhqwlABEKMHOPCTXIJSoivpABEZHIKMNOPTYXgi------",
-    "†‡§\u115f\u1160\u2800\u3164\u034f",  # the marks that tables add to names, and letters that print as nothing
+    "†‡§¶\u115f\u1160\u2800\u3164\u034f",  # the marks that tables add to names, and letters that print as nothing
 )
 
 
@@ -13,3 +16,9 @@ def as_printed(name: str) -> str:
     plain = unicodedata.normalize("NFKC", name).translate(_LOOKALIKES)
     shown = "".join(one for one in plain if unicodedata.category(one) != "Cf" and not "\ufe00" <= one <= "\ufe0f")
     return " ".join(shown.split())
+
+
+def slug(text: str) -> str:
+    """A file name for any text. Different texts get different names, on case-blind systems too."""
+    plain = re.sub(r"[^a-z0-9]+", "-", text.lower()).strip("-")[:48]
+    return plain if plain == text else f"{plain or 'name'}_{digest(text)[:6]}"

@@ -1,42 +1,27 @@
 """Frozen, typed records, and reading them from TOML and JSON with errors that users can act on."""
 
-import codecs
 import json
 import tomllib
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_serializer
+from pydantic import BaseModel, ConfigDict, ValidationError
 
 from bokehbench.base import files
 from bokehbench.errors import BokehError, nearest
 
 
 def read_text(path: Path) -> str:
-    if path.stat().st_size > 64 * 2**20:
-        raise BokehError(f"{path}: over the limit of 64 MB for a text file; is it the right file?")
-    return decode_text(path.read_bytes(), path)
-
-
-def decode_text(data: bytes, source: object) -> str:
-    """UTF-8, or the encoding that a byte-order mark declares. Any line ending."""
-    encoding = "utf-8-sig"
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        return path.read_text(encoding="utf-8-sig")
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise BokehError(f"{source}: line {line} is not UTF-8 or UTF-16 text; save it as UTF-8.") from error
+        raise BokehError(f"{path}: is not UTF-8 text; save it as UTF-8.") from error
 
 
 def read_table(path: Path, language: str) -> dict[str, Any]:
     """The top-level table of a file in `language`, "TOML" or "JSON"."""
+    if path.stat().st_size > 64 * 2**20:
+        raise BokehError(f"{path}: over the limit of 64 MB for a {language} file; is it the right file?")
     return parse_table(read_text(path), language, path)
 
 
@@ -62,26 +47,6 @@ def check_version(source: object, found: object, newest: int) -> None:
 
 class Record(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-    # The format version that brought each later field. Such a field is not written while it holds its default, and a
-    # record is written in the oldest version that can hold it. So old ids, bytes and readers are not disturbed.
-    added_in: ClassVar[dict[str, int]] = {}
-
-    def oldest_version(self) -> int:
-        own = [version for key, version in self.added_in.items() if not self._holds_default(key)]
-        values = [one for value in self.__dict__.values() for one in (value if isinstance(value, tuple) else [value])]
-        return max([1, *own, *(value.oldest_version() for value in values if isinstance(value, Record))])
-
-    def _holds_default(self, key: str) -> bool:
-        return getattr(self, key) == type(self).model_fields[key].default
-
-    @model_serializer(mode="wrap")
-    def _in_oldest_version(self, fields: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
-        values = {
-            key: value for key, value in fields(self).items() if not (key in self.added_in and self._holds_default(key))
-        }
-        if "format_version" in values:
-            values["format_version"] = self.oldest_version()
-        return values
 
     @classmethod
     def parse(cls, values: dict[str, Any], source: object) -> Self:
@@ -97,9 +62,9 @@ class Record(BaseModel):
 
     @classmethod
     def parse_versioned(cls, values: dict[str, Any], source: object) -> Self:
-        """For a record whose `format_version` field defaults to the newest version."""
+        """For a record whose `format_version` field defaults to the newest version, in which it is written."""
         check_version(source, values.get("format_version"), cls.model_fields["format_version"].default)
-        return cls.parse(values, source)
+        return cls.parse({key: value for key, value in values.items() if key != "format_version"}, source)
 
     @classmethod
     def load(cls, path: Path) -> Self:

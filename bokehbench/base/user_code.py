@@ -2,6 +2,7 @@
 
 import hashlib
 import importlib
+import inspect
 import os
 import sys
 import sysconfig
@@ -13,7 +14,7 @@ from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from unittest.mock import patch
 
-from bokehbench.base import files
+from bokehbench.base.hashes import digest
 from bokehbench.errors import BokehError, describe
 
 _STANDARD_LIBRARY = Path(sysconfig.get_path("stdlib"))
@@ -34,6 +35,14 @@ def blame(error: BaseException) -> str:
         if is_users(frame.f_globals.get("__name__", ""), path) and not path.name.startswith("<frozen"):
             return f"{describe(error)} ({path}, line {line})"
     return describe(error)
+
+
+def source_text(found: object) -> str:
+    """Of a live function, or of an object's class. It may be of a notebook's cell, and is empty if it is unknown."""
+    try:
+        return inspect.getsource(found if inspect.isroutine(found) or inspect.isclass(found) else type(found))
+    except (OSError, TypeError):
+        return ""
 
 
 @contextmanager
@@ -82,7 +91,7 @@ def _module_name(path: Path) -> str:
     """The one that `import` gives it, by which spawned workers and caches find it; unless another module has that."""
     other = sys.modules.get(path.stem)
     is_taken = other is not None and Path(getattr(other, "__file__", None) or "").resolve() != path
-    return f"_bokehbench_method_{files.digest(str(path))}" if is_taken or "." in path.stem else path.stem
+    return f"_bokehbench_method_{digest(str(path))}" if is_taken or "." in path.stem else path.stem
 
 
 def _lies_in(folder: Path, name: str) -> bool:

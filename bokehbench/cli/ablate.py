@@ -14,8 +14,8 @@ from bokehbench.cli import options
 @options.execution
 def command(datasets: tuple[Path, ...], out: Path, scenes: int | None, lpips: bool, **execution: Any) -> None:
     """Score MPIB's variants on DATASETS, and print the ablation table (the paper's Table 3)."""
+    from bokehbench.apps.ablation import ablate
     from bokehbench.base.parallel import Execution
-    from bokehbench.harness.ablation import ablate
     from bokehbench.harness.scoring import Options
 
     click.echo(ablate(datasets, out, Options(scenes, lpips=lpips, execution=Execution(**execution))))

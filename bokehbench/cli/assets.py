@@ -28,7 +28,7 @@ def _ask() -> str:
 )
 def fetch(pack: str, source: str | None) -> None:
     """Fetch a pack into the cache, checking each file's hash."""
-    from bokehbench.base.files import cache_dir
+    from bokehbench.base.folders import cache_dir
     from bokehbench.generator.packs.fetch import fetch
 
     count = fetch(pack, source, _ask if sys.stdin.isatty() and sys.stderr.isatty() else None)

@@ -10,7 +10,7 @@ from bokehbench.cli import options
 @options.device
 def command(out: Path, device: str) -> None:
     """Generate a few small scenes, score every method, and publish the table."""
-    from bokehbench.harness.demo import demo
+    from bokehbench.apps.demo import demo
 
     click.echo(demo(out, device))
     click.echo(f"Page: {out / 'site' / 'index.html'}")

@@ -7,7 +7,7 @@ from bokehbench.cli import options
 @options.device
 def command(device: str) -> None:
     """Check this installation, and compare its device with the CPU."""
-    from bokehbench.harness.doctor import examine
+    from bokehbench.apps.doctor import examine
 
     faults = 0
     for finding in examine(device):

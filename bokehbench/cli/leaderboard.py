@@ -1,4 +1,5 @@
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -11,9 +12,10 @@ from bokehbench.cli import options
 @options.scenes
 @click.option("--published/--no-published", default=True, help="Whether to add the shipped rows of the same datasets.")
 @click.option("--rank-by", metavar="COLUMN", help="Any score column, such as lpips or flip_ob.")
-def command(results: tuple[Path, ...], out: Path, scenes: int | None, published: bool, rank_by: str | None) -> None:
+@click.option("--repository", metavar="URL", help="Where the site sends readers for the code, and to submit.")
+def command(results: tuple[Path, ...], out: Path, **settings: Any) -> None:
     """Rank the methods in RESULTS, and build the tables and the site."""
     from bokehbench.leaderboard.publish import publish
 
-    click.echo(publish(results, out, scenes, published, rank_by))
+    click.echo(publish(results, out, **settings))
     click.echo(f"Page: {out / 'index.html'}")

@@ -10,7 +10,7 @@ def command() -> None:
     for name, spec in BUILTINS.items():
         click.echo(f"{name:<10} {spec.card.description}")
         if spec.options:
-            click.echo(" " * 11 + "Options: " + ",".join(f"{k}={str(v).lower()}" for k, v in spec.options.items()))
+            click.echo(" " * 11 + "Options: " + ",".join(f"{k}={v.default}".lower() for k, v in spec.options.items()))
     click.echo(f"{ORACLE.name:<10} {ORACLE.description}")
     click.echo(f"Every one but {ORACLE.name} also takes highlights=true, which first recovers the light that clipped.")
     for name, target in sorted(installed().items()):

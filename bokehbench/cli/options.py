@@ -26,6 +26,18 @@ weights = click.option(
 )
 
 
+class WithLists(click.Command):
+    """Reads `--method a b c` as three methods, and `--metric a b` as two metrics. A folder ends the list."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        spread: list[str] = []
+        for arg in args:
+            goes_on = spread[-2:-1] in (["--method"], ["--metric"]) and not arg.startswith("-")
+            is_folder = Path(arg, "manifest.json").is_file() or any(Path(arg).glob("*-p[0-9]*/"))
+            spread += [spread[-2], arg] if goes_on and not is_folder else [arg]
+        return super().parse_args(ctx, spread)
+
+
 def out(what: str) -> Callable[[Any], Any]:
     return click.option("--out", type=PATH, required=True, help=what)
 

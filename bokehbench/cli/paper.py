@@ -6,14 +6,27 @@ import click
 from bokehbench.cli import options
 
 
-@click.command("paper")
+@click.command("paper", cls=options.WithLists)
 @click.argument("results", type=options.PATH)
-@click.option("--method", required=True, help="Its row's name, or what you gave `score --method`.")
+@click.option(
+    "--method",
+    "methods",
+    multiple=True,
+    required=True,
+    help="Its row's name, or what you gave `score --method`. Any after the first are its variants, for an ablation.",
+)
 @click.option(
     "--data", type=options.PATH, multiple=True, required=True, help="A scored dataset. The first is pictured."
 )
 @options.out("For table.tex, figure.pdf, results.tex, references.bib and main.tex.")
-@click.option("--title", help="The method's name in the paper.")
+@click.option("--title", "titles", multiple=True, help="A method's name in the paper. Give it once for each.")
+@click.option(
+    "--by",
+    "breakdowns",
+    type=click.Choice(["blur", "focus", "f-number"]),
+    multiple=True,
+    help="Add a table that is broken down by this.",
+)
 @click.option("--against", multiple=True, metavar="NAME", help="Only these baselines. Give it once for each.")
 @click.option("--column", "columns", multiple=True, metavar="NAME", help="Only these columns, such as psnr_ob.")
 @click.option("--time", is_flag=True, help="Add a column of seconds an image.")
@@ -26,8 +39,8 @@ from bokehbench.cli import options
 @options.scenes
 @options.track
 @options.device
-def command(results: Path, method: str, data: tuple[Path, ...], out: Path, **settings: Any) -> None:
-    """Write a paper's table, figure and sentences for one method in RESULTS."""
+def command(results: Path, methods: tuple[str, ...], data: tuple[Path, ...], out: Path, **settings: Any) -> None:
+    """Write a paper's tables, figure and sentences for a method in RESULTS."""
     from bokehbench.base.switches import plain_torch
     from bokehbench.formats.shards import Dataset
     from bokehbench.harness.inputs import choose_track
@@ -35,6 +48,6 @@ def command(results: Path, method: str, data: tuple[Path, ...], out: Path, **set
 
     track = choose_track(*(settings.pop(key) for key in options.TRACK))
     with plain_torch():
-        written = write_paper(results, method, [Dataset(folder) for folder in data], track, out, Wishes(**settings))
+        written = write_paper(results, methods, [Dataset(folder) for folder in data], track, out, Wishes(**settings))
     click.echo("\n".join(map(str, written)))
     click.echo(f"To compile them, in {out}: pdflatex main && bibtex main && pdflatex main && pdflatex main")

@@ -44,9 +44,11 @@ def command(method: str, out: Path, weights: tuple[Path, ...], device: str, high
     """Render shallow depth of field for IMAGE. Without DISPARITY, a depth model predicts it."""
     from bokehbench.aperture import Aperture
     from bokehbench.photos.render import Photo, Shots, render_photo
-    from bokehbench.registry import with_highlights
+    from bokehbench.variant import is_builtin
 
-    method = with_highlights(method) if highlights else method
+    if highlights and not is_builtin(method):
+        raise click.UsageError(f"--highlights is for built-in methods; in {method}, call recover_highlights.")
+    method = f"{method},highlights=true" if highlights else method
     photo = Photo(*(settings.pop(key) for key in ("image", "disparity", "normalize", "depth", "invert", "depth_model")))
     aperture = Aperture(*(settings.pop(key) for key in ("blades", "rotation", "squeeze")))
     for path in render_photo(photo, Shots(aperture=aperture, **settings), method, out, weights, device):

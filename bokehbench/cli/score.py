@@ -7,18 +7,7 @@ import click
 from bokehbench.cli import options
 
 
-class _Score(click.Command):
-    """Reads `--method a b c` as three methods, and `--metric a b` as two metrics."""
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        spread: list[str] = []
-        for arg in args:
-            goes_on = spread[-2:-1] in (["--method"], ["--metric"]) and not arg.startswith("-")
-            spread += [spread[-2], arg] if goes_on and not Path(arg, "manifest.json").is_file() else [arg]
-        return super().parse_args(ctx, spread)
-
-
-@click.command("score", cls=_Score)
+@click.command("score", cls=options.WithLists)
 @click.argument("dataset", type=options.PATH)
 @click.option("--method", "methods", multiple=True, help="NAME, module:attr, file.py:attr or all. Give any number.")
 @click.option("--predictions", type=options.PATH, help="A folder or zip of pictures named by id, instead of a method.")
@@ -50,10 +39,10 @@ def command(
     """Score methods, or their predictions, on DATASET."""
     if bool(methods) == bool(predictions):
         raise click.UsageError("Give either --method or --predictions.")
+    from bokehbench.apps.means import means_table
     from bokehbench.base.parallel import Execution
     from bokehbench.formats.shards import Dataset
     from bokehbench.harness.inputs import choose_track
-    from bokehbench.harness.means import means_table
     from bokehbench.harness.predictions import Predictions
     from bokehbench.harness.scoring import Options, method_entries, score
 

@@ -1,21 +1,22 @@
-"""Whether a method's rows are whole. `leaderboard`, `validate` and `pack` all ask here.
+"""Whether a method's rows are whole and sound. `leaderboard`, `validate` and `pack` all ask here.
 
 A blank score is right only where its region is empty, and that is the dataset's doing: it is then blank for every
 method. So rows are judged beside the other rows of their board.
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import pandas as pd
 
 from bokehbench.errors import some
 from bokehbench.formats.results import LENS_FACTS, image_id
-from bokehbench.formats.rows import RunRecord
-from bokehbench.measures import Column, is_required
+from bokehbench.formats.rows import RunRecord, SceneRows, Suspicion
+from bokehbench.measures import Column, is_required, known_metrics
 
 _IMAGE = ["scene", "lens"]
+_ROUNDING = 1e-4
 
 
 class Gap(NamedTuple):
@@ -61,7 +62,16 @@ def find_gaps(record: RunRecord, table: pd.DataFrame, standard: Standard) -> lis
         gaps.append(Gap(f"lacks {_ids(missing)}; score {standard.scenes} scenes"))
     if strays := sorted(set(rows.index) - set(expected)) or _other_lenses(rows, standard):
         gaps.append(Gap(f"its lenses are not the test set's ({_ids(strays)}); score it again"))
-    return [*gaps, *_blanks(rows, standard)]
+    return [*gaps, *_impossible(rows, standard), *_blanks(rows, standard)]
+
+
+def _impossible(rows: pd.DataFrame, standard: Standard) -> Iterator[Gap]:
+    for column in standard.columns:
+        if metric := known_metrics().get(column.metric):
+            low, high = metric.bounds
+            values = rows[column.name]
+            if outside := list(rows.index[(values < low - _ROUNDING) | (values > high + _ROUNDING)]):
+                yield Gap(f"has an impossible {column.heading} for {_ids(outside)}; score it again")
 
 
 def _other_lenses(rows: pd.DataFrame, standard: Standard) -> list[tuple[int, int]]:
@@ -85,6 +95,15 @@ def _blanks(rows: pd.DataFrame, standard: Standard) -> Iterator[Gap]:
         if blank := list(rows.index[due & rows[column.name].isna()]):
             text = f"lacks {column.heading}: it is blank for {_ids(blank)}; score it again"
             yield Gap(text, "" if is_required(column) else column.name)
+
+
+def verdict(scenes: Collection[SceneRows]) -> Suspicion | None:
+    """The commonest of the scenes' suspicions, if at least half of them have one. It is proven if half prove it."""
+    found = Counter(scene.suspicion for scene in scenes if scene.suspicion)
+    if not found or 2 * found.total() < len(scenes):
+        return None
+    commonest = max(found, key=lambda one: (one.is_proven, found[one]))
+    return Suspicion(cause=commonest.cause, is_proven=commonest.is_proven and 2 * found[commonest] >= len(scenes))
 
 
 def _ids(images: Sequence[tuple[int, int]]) -> str:

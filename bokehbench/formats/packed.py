@@ -18,7 +18,8 @@ class Packed:
     def text(self) -> str:
         lines = [self.record.model_dump_json()]
         for _, scene in sorted(self.scenes.items()):
-            lines += [scene.model_dump_json(exclude={"rows"}), *(row.model_dump_json() for row in scene.rows)]
+            lines.append(scene.model_dump_json(exclude={"rows"}))
+            lines += [row.model_dump_json(exclude_defaults=True) for row in scene.rows]
         return "\n".join(lines) + "\n"
 
     @staticmethod
@@ -52,9 +53,7 @@ def _read(file: _File) -> Packed:
         where = f"{path}, line {number}"
         if "method" in values:
             again = RunRecord.parse_versioned(values, where)
-            if (again.dataset_id, again.track, again.method) != (record.dataset_id, record.track, record.method) or (
-                not again.is_same_method(record)
-            ):
+            if again.board != record.board or not again.is_same_method(record):
                 raise _conflict(path, first, number, "the records of two runs", "Give each run a file of its own")
             record = record.joined(again)
         elif "scene" in values:
@@ -73,7 +72,7 @@ def _read(file: _File) -> Packed:
     scenes = {}
     for scene, (where, values) in heads.items():
         own = [row for _, (_, row) in sorted(rows.get(scene, {}).items())]
-        scenes[scene] = SceneRows.parse(values | {"rows": own}, where)
+        scenes[scene] = SceneRows.parse_versioned(values | {"rows": own}, where)
     return Packed(record, scenes)
 
 

@@ -4,6 +4,7 @@ They have two forms, and every reader takes both. In the working form, a folder 
 can write at once. The packed form is one text file.
 """
 
+import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,14 +12,16 @@ from pathlib import Path
 import pandas as pd
 
 from bokehbench.base import files
+from bokehbench.base.folders import walk
+from bokehbench.base.names import slug
 from bokehbench.errors import BokehError
 from bokehbench.formats.packed import Packed
 from bokehbench.formats.rows import RunRecord, SceneRows
 from bokehbench.measures import USUAL_COLUMNS, Column, in_order, is_standard
 from bokehbench.tracks import CLEAN
 
-METRICS = tuple(column.name for column in USUAL_COLUMNS)
 RECORD, PACKED = "record.json", ".rows.jsonl"
+SUPERSEDED = ".superseded"
 LENS_FACTS = ["blur", "focus", "focus_layer"]
 
 _ALWAYS_LOSSY, _LOSSY = ("JPEG", "HEIF", "AVIF", "GIF"), ", lossy"
@@ -52,9 +55,9 @@ class Run:
 
     @classmethod
     def under(cls, root: Path, record: RunRecord) -> "Run":
-        track = "" if record.track == CLEAN else f"-{files.slug(record.track)}"
-        board = f"{files.slug(record.dataset)}-{record.dataset_id[:8]}-p{record.protocol}{track}"
-        return cls(root / board / f"{files.slug(record.method)}-{record.fingerprint[:12]}", record)
+        track = "" if record.track == CLEAN else f"-{slug(record.track)}"
+        board = f"{slug(record.dataset)}-{record.dataset_id[:8]}-p{record.protocol}{track}"
+        return cls(root / board / f"{slug(record.method)}-{record.fingerprint[:12]}", record)
 
     def scene_path(self, scene: int) -> Path:
         return self.folder / f"{scene:06d}.json"
@@ -63,7 +66,7 @@ class Run:
         return self.folder / "pictures" / f"{image_id(scene, lens)}.png"
 
     def shared_picture(self, kind: str, scene: int, lens: int) -> Path:
-        """The "truth", "band" or "input" picture, which all methods share."""
+        """The "truth", the "input" or a region's picture, which all methods share."""
         return self.folder.parent / "pictures" / f"{kind}_{image_id(scene, 0 if kind == 'input' else lens)}.png"
 
     @property
@@ -75,9 +78,13 @@ class Run:
         """What a message names."""
         return self.packed_path if self.packed_path.is_file() else self.folder
 
-    def _packed_scenes(self) -> dict[int, SceneRows]:
+    def _packed(self) -> Packed | None:
         packed = Packed.at(self.packed_path)
-        return packed.scenes if packed and packed.record.is_same_method(self.record) else {}
+        return packed if packed and packed.record.is_same_method(self.record) else None
+
+    def _packed_scenes(self) -> dict[int, SceneRows]:
+        packed = self._packed()
+        return packed.scenes if packed else {}
 
     def _owns_folder(self) -> bool:
         return all(record.is_same_method(self.record) for record in stored_records(self.folder)[:1])
@@ -102,6 +109,25 @@ class Run:
         found = (self._read(scene, loose.get(scene), packed) for scene in sorted(packed.keys() | loose.keys()))
         return [one for one in found if one]
 
+    def add(self, new: SceneRows) -> None:
+        """What is stored stays, with its times. Only the values that it lacked are added."""
+        with files.locked(self.folder.parent):
+            stored = self.read(new.scene)
+            both = stored.filled_from(new) if stored else new
+            if both != stored:
+                both.save(self.scene_path(new.scene), indent=None)
+
+    def set_aside(self) -> Path:
+        """Move its rows to a hidden folder of its board, where no table looks. The caller holds the board's lock."""
+        own = [self.folder] if self.folder.is_dir() and self._owns_folder() else []
+        if self._packed():
+            own.append(self.packed_path)
+        (self.folder.parent / SUPERSEDED).mkdir(exist_ok=True)
+        target = Path(tempfile.mkdtemp(prefix=f"{self.record.time[:10]}-", dir=self.folder.parent / SUPERSEDED))
+        for path in own:
+            path.rename(target / path.name)
+        return target
+
     def table(self, preferred: Sequence[Column] = ()) -> pd.DataFrame:
         """A row for each image, with one version of each metric."""
         rows = keyed_table(self.scenes())
@@ -111,7 +137,7 @@ class Run:
 
 def keyed_table(scenes: Iterable[SceneRows]) -> pd.DataFrame:
     """A row for each image. Its scores are under their columns' keys."""
-    lens = ["lens", *LENS_FACTS, "f_number", "seconds", "file_format"]
+    lens = ["lens", *LENS_FACTS, "f_number", "job", "seconds", "file_format"]
     rows = [
         {"scene": found.scene, "prepare_seconds": found.prepare_seconds, "hardware": found.hardware}
         | {name: getattr(row, name) for name in lens}
@@ -125,11 +151,11 @@ def keyed_table(scenes: Iterable[SceneRows]) -> pd.DataFrame:
 def named_table(keyed: pd.DataFrame, columns: Sequence[Column]) -> pd.DataFrame:
     """With only these columns' scores, under their names."""
     scores = keyed.reindex(columns=[column.key for column in columns]).set_axis([c.name for c in columns], axis=1)
-    real = ["f_number"] if keyed.f_number.notna().any() else []
+    more = [fact for fact in ("f_number", "job") if keyed[fact].dropna().astype(bool).any()]
     rest = keyed[["seconds", "file_format", "prepare_seconds", "hardware"]].astype(
         {"seconds": float, "prepare_seconds": float}
     )
-    return pd.concat([keyed[["scene", "lens", *LENS_FACTS, *real]], scores.astype(float), rest], axis=1)
+    return pd.concat([keyed[["scene", "lens", *LENS_FACTS, *more]], scores.astype(float), rest], axis=1)
 
 
 def choose_columns(records: Sequence[RunRecord], tables: Sequence[pd.DataFrame]) -> list[Column]:
@@ -147,7 +173,7 @@ def choose_columns(records: Sequence[RunRecord], tables: Sequence[pd.DataFrame])
 def find_runs(root: Path) -> Iterator[Run]:
     if not root.is_dir():
         raise BokehError(f"{root}: no such folder; give the --out of `bokehbench score`.")
-    paths = files.walk(root)
+    paths = walk(root)
     folders = {path.parent for path in paths if path.name == RECORD}
     folders |= {path.with_name(path.name.removesuffix(PACKED)) for path in paths if path.name.endswith(PACKED)}
     for folder in sorted(folders):

@@ -1,11 +1,12 @@
 """What results hold (docs/format.md): the record of a run, and a row of scores for each image."""
 
+import math
 from collections.abc import Iterable, Mapping
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 
-from bokehbench.base import files
+from bokehbench.base.names import as_printed
 from bokehbench.base.records import Record
 from bokehbench.measures import USUAL_COLUMNS, Column
 from bokehbench.method import Card
@@ -14,21 +15,18 @@ PROTOCOL = 1
 OURS = ("built-in", "reference")  # the origins of rows that our own code made
 
 _PROBE_TOLERANCE = 2e-5
-_WHOLE_PROBE = 24  # values, from the tiny scene. A shorter probe is of a dataset's first scene
-_MOST_COLLISIONS = 16
+_WHOLE_PROBE = 24  # values. A method that cannot render the tiny scene has fewer, which tell nothing
+_OTHER_MACHINE = 2e-3  # by which it may move a score, as a share of it or absolutely
 _FIELDS = {column.key: column.name for column in USUAL_COLUMNS}  # these values have fields of their own in a row
 
+BoardKey = tuple[str, int, str]  # dataset id, protocol, track
 Origin = Literal["built-in", "reference", "code", "predictions"]
 Decibels = Annotated[float, Field(ge=0, le=100)]
 Similarity = Annotated[float, Field(ge=-1.0001, le=1.0001)]
 
 
 class RunRecord(Record):
-    added_in: ClassVar = dict.fromkeys(("source", "probe_spread"), 2) | dict.fromkeys(
-        ("columns", "rank_by", "fitted", "lens_counts"), 3
-    )
-
-    format_version: int = 3
+    format_version: int = 4
     protocol: int = PROTOCOL
     dataset: str
     dataset_id: Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
@@ -39,7 +37,7 @@ class RunRecord(Record):
     origin: Origin
     card: Card
     weights: dict[str, str]  # SHA-256 of each file
-    fingerprint: Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
+    fingerprint: Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]  # the method's revision
     probe: tuple[float, ...]  # a summary of the method's output on a tiny scene
     release: str
     time: str  # when it was last asked for, UTC
@@ -49,11 +47,11 @@ class RunRecord(Record):
     rank_by: str = ""  # these three are as in the dataset's manifest
     fitted: str = ""
     lens_counts: tuple[PositiveInt, ...] = ()
+    caution: str = ""  # what a reader must know of the method's rows
 
-    def _holds_default(self, key: str) -> bool:
-        if self.added_in[key] == 2:  # version 2 has both
-            return not (self.source or self.probe_spread)
-        return super()._holds_default(key)
+    @property
+    def board(self) -> BoardKey:
+        return self.dataset_id, self.protocol, self.track
 
     def images(self, scenes: int) -> list[tuple[int, int]]:
         """The scene and lens of each image in the first scenes."""
@@ -70,49 +68,25 @@ class RunRecord(Record):
         both = other.with_columns(self.columns)
         return self.model_copy(update={"scenes": max(self.scenes, other.scenes), "columns": both.columns})
 
-    def _probes_agree(self, other: "RunRecord") -> bool:
-        return probes_agree(self.probe, other.probe, max(self.probe_spread, other.probe_spread))
-
     def is_same_method(self, other: "RunRecord") -> bool:
-        return self.fingerprint == other.fingerprint and self._probes_agree(other)
-
-    def is_rival_of(self, other: "RunRecord") -> bool:
-        """Whether it is known to be another method of the same name, and not another version of one."""
-        from_elsewhere = bool(self.source and other.source) and self.source != other.source
-        return self.method == other.method and from_elsewhere and not self.is_same_method(other)
-
-    def may_share_a_row(self, other: "RunRecord") -> bool:
-        """Whether two runs of one name, on different boards, may stand in one row of a table."""
-        if self.origin != other.origin:
+        """The one test of identity: the same name and the same revision, on any two boards."""
+        if (as_printed(self.method), self.origin) != (as_printed(other.method), other.origin):
             return False
-        if self.origin != "code":  # pictures differ from set to set; and a table names an older built-in version
-            return self.origin in OURS or self.card == other.card
-        related = self.fingerprint in _successors(other.fingerprint) or other.fingerprint in _successors(
-            self.fingerprint
-        )
-        return related and (len(self.probe) < _WHOLE_PROBE or self._probes_agree(other))
+        if self.origin == "predictions" and self.board != other.board:  # each board has pictures of its own
+            return self.card.model_dump(exclude={"apertures"}) == other.card.model_dump(exclude={"apertures"})
+        spread = max(self.probe_spread, other.probe_spread)
+        is_alike = self.origin in OURS or probes_agree(self.probe, other.probe, spread)
+        return self.fingerprint == other.fingerprint and is_alike
 
 
 def probes_agree(ours: tuple[float, ...], theirs: tuple[float, ...], spread: float) -> bool:
     """They may differ by the rounding of another machine, and by chance if the method draws random numbers."""
-    return len(ours) == len(theirs) and all(abs(a - b) <= _PROBE_TOLERANCE + spread for a, b in zip(ours, theirs))
-
-
-def next_fingerprint(fingerprint: str) -> str:
-    """For a method whose own is taken by one with the same files and another output."""
-    return files.digest(fingerprint)
-
-
-def _successors(fingerprint: str) -> list[str]:
-    chain = [fingerprint]
-    while len(chain) < _MOST_COLLISIONS:
-        chain.append(next_fingerprint(chain[-1]))
-    return chain
+    if min(len(ours), len(theirs)) < _WHOLE_PROBE:
+        return True
+    return all(abs(a - b) <= _PROBE_TOLERANCE + spread for a, b in zip(ours, theirs))
 
 
 class Row(Record):
-    added_in: ClassVar = dict.fromkeys(("f_number", "scores"), 2)
-
     lens: NonNegativeInt
     blur: float
     focus: float
@@ -125,6 +99,7 @@ class Row(Record):
     seconds: NonNegativeFloat | None
     file_format: str = ""  # of a prediction
     f_number: float | None = None  # of a real photograph
+    job: str = ""  # on the refocusing track; see tracks.JOBS
     scores: dict[str, float | None] = Field(default={})  # of every other column, by its key. None: the region is empty
 
     def values(self) -> dict[str, float | None]:
@@ -132,7 +107,7 @@ class Row(Record):
         return {key: getattr(self, name) for key, name in _FIELDS.items()} | self.scores
 
     @staticmethod
-    def fields_for(values: Mapping[str, float | None]) -> dict[str, object]:
+    def fields_for(values: Mapping[str, float | None]) -> dict[str, Any]:
         scores = {key: value for key, value in values.items() if key not in _FIELDS}
         return {name: values.get(key) for key, name in _FIELDS.items()} | {"scores": scores}
 
@@ -142,20 +117,41 @@ class Row(Record):
         return self.model_copy(update=self.fields_for(self.values() | other.values() | known))
 
     def agrees_with(self, other: "Row") -> bool:
-        """In all but time, wherever both have a value."""
-        same_lens = (self.blur, self.focus, self.focus_layer) == (other.blur, other.focus, other.focus_layer)
-        return same_lens and self.filled_from(other).values() == other.filled_from(self).values()
+        """In its lens, and to within another machine's rounding wherever both have a score."""
+        theirs = other.values()
+        pairs = ((value, theirs.get(key)) for key, value in self.values().items())
+        return (self.blur, self.focus, self.focus_layer) == (other.blur, other.focus, other.focus_layer) and all(
+            a is None or b is None or math.isclose(a, b, rel_tol=_OTHER_MACHINE, abs_tol=_OTHER_MACHINE)
+            for a, b in pairs
+        )
+
+
+class Suspicion(Record):
+    """What seems wrong with a scene's pictures."""
+
+    cause: str
+    is_proven: bool = False
 
 
 class SceneRows(Record):
-    format_version: int = 2
+    format_version: int = 3
     scene: NonNegativeInt
     hardware: str
     time: str
     prepare_seconds: NonNegativeFloat | None
+    suspicion: Suspicion | None = None
     rows: tuple[Row, ...]
 
     def filled_from(self, other: "SceneRows | None") -> "SceneRows":
-        rows = {row.lens: row for row in other.rows} if other else {}
+        if other is None or other is self:
+            return self
+        rows = {row.lens: row for row in other.rows}
         rows |= {row.lens: row.filled_from(rows[row.lens]) if row.lens in rows else row for row in self.rows}
-        return self.model_copy(update={"rows": tuple(row for _, row in sorted(rows.items()))})
+        in_order = tuple(row for _, row in sorted(rows.items()))
+        return self.model_copy(update={"rows": in_order, "suspicion": self.suspicion or other.suspicion})
+
+    def agrees_with(self, other: "SceneRows | None") -> bool:
+        if other is None or other is self:
+            return True
+        theirs = {row.lens: row for row in other.rows}
+        return all(row.agrees_with(theirs[row.lens]) for row in self.rows if row.lens in theirs)

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, BinaryIO, ClassVar
+from typing import Annotated, Any, BinaryIO
 
 import numpy as np
 import torch
@@ -18,7 +18,8 @@ from pydantic import Field, NonNegativeInt, PositiveInt, field_serializer
 from torch import Tensor
 
 from bokehbench import images
-from bokehbench.base import files
+from bokehbench.base.hashes import sha256
+from bokehbench.base.members import check_member
 from bokehbench.base.records import Record
 from bokehbench.errors import BokehError, describe
 from bokehbench.lens import Lens
@@ -44,8 +45,6 @@ class Shard(Record):
 
 
 class Manifest(Record):
-    added_in: ClassVar = dict.fromkeys(("regions", "rank_by", "fitted", "shaped", "lens_counts"), 2)
-
     format_version: int = FORMAT_VERSION
     name: str
     dataset_id: Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
@@ -255,13 +254,13 @@ class Dataset(torch.utils.data.Dataset[Sample]):
         path = self.folder / shard.name
         if not path.is_file():
             raise self.broken(f"{shard.name} is missing")
-        if files.sha256(path) != shard.sha256:
+        if sha256(path) != shard.sha256:
             raise self.broken(f"{shard.name} is cut short or altered")
         places: dict[str, dict[str, tuple[int, int]]] = {}
         try:
             with tarfile.open(path, "r:") as archive:
                 for member in archive:
-                    files.check_member(path, member.name, member.size, member.isreg())
+                    check_member(path, member.name, member.size, member.isreg())
                     if not (match := _MEMBER.fullmatch(member.name)):
                         raise self.broken(f"{shard.name} holds {member.name!r}, which is never opened")
                     places.setdefault(match[1], {})[match[2]] = member.offset_data, member.size

@@ -24,4 +24,4 @@ def published_runs(dataset_ids: Collection[str], method: str = "") -> Iterator[R
 def published_times() -> pd.DataFrame:
     """The built-in methods' times from one run on one machine. Their rows were scored on several."""
     keys = ["dataset_id", "track", "method", "version"]
-    return pd.read_csv(published_folder() / "times.csv", dtype=dict.fromkeys(keys, str), index_col=keys)
+    return pd.read_csv(published_folder() / "times.csv", dtype=dict.fromkeys(keys, str), index_col=keys).sort_index()

@@ -4,19 +4,21 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
 
-from bokehbench.base import files
+from bokehbench.base.hashes import digest, sha256
 from bokehbench.base.records import read_table
 from bokehbench.errors import BokehError
 from bokehbench.formats.rows import Origin
 from bokehbench.formats.shards import Dataset, Sample
-from bokehbench.harness import fingerprint
 from bokehbench.harness.inputs import Inputs, Track
+from bokehbench.harness.probe import Probe
 from bokehbench.method import Card
+
+_HOW_IT_RUNS = {"apertures", "needs_disparity", "training_mode"}
 
 
 class Picture(NamedTuple):
@@ -35,28 +37,30 @@ class Description:
     name: str
     origin: Origin
     card: Card
-    content: object  # JSON values that change whenever the entry does
+    content: object  # JSON values that change whenever its code or its pictures do
     weights: dict[str, Path] = field(default_factory=dict)
-    probe: fingerprint.Probe = field(default_factory=fingerprint.Probe)
+    probe: Probe = field(default_factory=Probe)
     source: str = ""  # a hash of where a user's code or pictures are
-    older_contents: tuple[object, ...] = ()  # what earlier releases may have stored for the same entry
 
-    def with_card(self, path: Path | Card | None) -> "Description":
-        """From a file; or a stored card, which only says again what the method is given."""
-        if not isinstance(path, Path):
-            return replace(self, card=path) if path else self
-        card = Card.parse(read_table(path, "TOML"), path)
+    def with_card(self, path: Path | None) -> Self:
+        """What the method's own card says of how it runs holds, unless the file says otherwise."""
+        if path is None:
+            return self
+        card = Card.parse(self.card.model_dump(include=_HOW_IT_RUNS) | read_table(path, "TOML"), path)
         weights = {name: path.absolute().parent / name for name in card.weights}
-        # What the method's own card says of its inputs holds, unless the file says otherwise.
-        kept = {key: getattr(self.card, key) for key in Card.added_in if key not in card.model_fields_set}
-        card = card.model_copy(update=kept)
         return replace(self, name=card.name or self.name, card=card, weights=self.weights | weights)
 
     def weight_hashes(self) -> dict[str, str]:
         for path in self.weights.values():
             if not path.is_file():
                 raise BokehError(f"{path}: the card of {self.name} names this weights file, which is not there.")
-        return {name: files.sha256(path) for name, path in self.weights.items()}
+        return {name: sha256(path) for name, path in self.weights.items()}
+
+    def revision(self) -> str:
+        parts = [self.content, self.card.version, sorted(self.weight_hashes().values())]
+        if self.origin == "code" and not self.card.needs_disparity:
+            parts.append("no map")
+        return digest(*parts)
 
 
 class Entry(Protocol):

@@ -9,6 +9,7 @@ import numpy as np
 
 from bokehbench import images
 from bokehbench.base import files
+from bokehbench.base.folders import claim
 from bokehbench.base.markup import markdown
 from bokehbench.base.parallel import Execution
 from bokehbench.base.progress import progress
@@ -45,7 +46,7 @@ With `--with-truth`, `truth/<id>.png` holds the targets, `band/<id>.png` their b
 def export(dataset: Dataset, out: Path, scenes: int | None, with_truth: bool, track: Track, device: str) -> int:
     """Returns the number of pictures to render."""
     count, manifest, track, rows = dataset.first(scenes), dataset.manifest, track.on(dataset), []
-    files.claim(out, f"the export of {manifest.dataset_id} {track.flags}".strip())
+    claim(out, f"the export of {manifest.dataset_id} {track.flags}".strip())
     with_map = track.has_true_focus
     if with_map:
         track.get_ready(dataset, range(count), Execution(device).resolved())

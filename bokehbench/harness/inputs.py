@@ -16,6 +16,8 @@ from torch import Tensor
 from bokehbench import images
 from bokehbench.base import files
 from bokehbench.base.devices import pick_device
+from bokehbench.base.folders import cache_dir
+from bokehbench.base.hashes import digest
 from bokehbench.base.parallel import Execution
 from bokehbench.catalogue import DEPTH_MODEL
 from bokehbench.errors import BokehError, log
@@ -59,6 +61,12 @@ class Track:
     def sample(self, dataset: Dataset, scene: int) -> Sample:
         return shrunk(dataset[scene], self.size) if self.size else dataset[scene]
 
+    def check(self, dataset: Dataset, scenes: Sequence[int]) -> None:
+        """Refuse a size that a scene cannot have, before any work."""
+        if self.size:
+            for scene in scenes:
+                self.sample(dataset, scene)
+
     def get_ready(self, dataset: Dataset, scenes: Sequence[int], execution: Execution) -> None:
         """Make the maps, if that is too heavy to do beside the methods."""
 
@@ -88,7 +96,7 @@ class _FromSource(Track):
     cache: Path
 
     def _path(self, dataset: Dataset, scene: int) -> Path:
-        key = files.digest(dataset.manifest.dataset_id, self.source.label, self.size, _CACHE_VERSION)
+        key = digest(dataset.manifest.dataset_id, self.source.label, self.size, _CACHE_VERSION)
         return self.cache / key / f"{scene:06d}.npy"
 
     def get_ready(self, dataset: Dataset, scenes: Sequence[int], execution: Execution) -> None:
@@ -195,4 +203,4 @@ def choose_track(
         return kind(name, argument, size, " ".join(flags))
     source = depth.depth_source(maps, depth_model, distance)
     label = f"the maps in {source.label}" if maps and photo_only else source.label
-    return kind(name, label, size, " ".join(flags), source=source, cache=files.cache_dir().absolute() / "disparity")
+    return kind(name, label, size, " ".join(flags), source=source, cache=cache_dir().absolute() / "disparity")

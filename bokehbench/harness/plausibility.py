@@ -1,13 +1,13 @@
-"""Noticing a result that is a mistake rather than a weak method, and naming its likely cause. No score changes.
+"""Noticing a result that is a mistake rather than a weak method, and naming its likely cause.
 
-It works on a grid of a scene's pixels, and speaks only of what holds for most scenes.
+It works on a grid of a scene's pixels. A mistake is proven if undoing it brings the pictures much nearer the truth.
 """
 
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from bokehbench.formats.rows import Suspicion
 from bokehbench.lens import Lens
 
 _GRID = 96  # pixels a side, at least
@@ -29,6 +29,7 @@ _CAUSES: dict[str, Callable[[np.ndarray, float], np.ndarray]] = {
     "it is turned by 180 degrees": lambda p, _: p[:, ::-1, ::-1],
     "its rows and columns are swapped": lambda p, _: p.swapaxes(1, 2) if p.shape[1] == p.shape[2] else p,
 }
+_THE_TRUTH = "it is identical to the truth; were the exported targets given as predictions?"
 _WORSE = "it is worse than the unblurred input; look at the pictures beside its rows"
 
 
@@ -47,18 +48,18 @@ def _decibels(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def suspect(
     predictions: Mapping[int, np.ndarray], truths: Mapping[int, np.ndarray], sharp: np.ndarray, lenses: Sequence[Lens]
-) -> str | None:
+) -> Suspicion | None:
     """What seems wrong with one scene's pictures, which are grids by lens number."""
     numbers, every = list(predictions), list(truths)
     pictures, others = np.stack(list(predictions.values())), np.stack(list(truths.values()))
     own_truths = others[[every.index(number) for number in numbers]]
     own, unblurred = _decibels(pictures, own_truths), _decibels(sharp, others)
     if own.min() > _IDENTICAL_DB > unblurred.min():
-        return "it is identical to the truth; were the exported targets given as predictions?"
+        return Suspicion(cause=_THE_TRUTH, is_proven=True)
     gamma = lenses[0].gamma
     gains = {cause: (_decibels(undo(pictures, gamma), own_truths) - own).mean() for cause, undo in _CAUSES.items()}
     if max(gains.values()) > _MUCH_DB:
-        return max(gains, key=gains.__getitem__)
+        return Suspicion(cause=max(gains, key=gains.__getitem__), is_proven=True)
     fits = np.stack([_decibels(picture, others) for picture in pictures])
     # Any picture with too little blur is nearest the least blurred truth. That counts only if it beats the input there.
     best = fits.argmax(1)
@@ -66,10 +67,11 @@ def suspect(
     if astray.mean() >= 0.5:
         filed = np.array([every.index(number) for number in numbers])[astray]
         steps = (np.take(every, best[astray]) - np.take(every, filed)) % len(lenses)
-        return _other_lens(np.minimum(steps, len(lenses) - steps), (unblurred[best[astray]] > unblurred[filed]).mean())
+        sharper = (unblurred[best[astray]] > unblurred[filed]).mean()
+        return Suspicion(cause=_other_lens(np.minimum(steps, len(lenses) - steps), sharper))
     baseline = _decibels(sharp, own_truths)
     blurred = baseline < _SHOWN_BLUR_DB
-    return _WORSE if blurred.any() and (baseline - own)[blurred].mean() > _WORSE_DB else None
+    return Suspicion(cause=_WORSE) if blurred.any() and (baseline - own)[blurred].mean() > _WORSE_DB else None
 
 
 def _other_lens(steps: np.ndarray, sharper: float) -> str:
@@ -83,11 +85,3 @@ def _other_lens(steps: np.ndarray, sharper: float) -> str:
     else:
         cause = "are the pictures in the order of lenses.csv, and is larger disparity taken as nearer?"
     return f"it matches another lens's truth much better than its own: {cause}"
-
-
-def verdict(suspicions: Sequence[str | None]) -> str | None:
-    """The commonest of the scenes' suspicions, if at least half of them have one."""
-    found = Counter(filter(None, suspicions))
-    if not found or 2 * found.total() < len(suspicions):
-        return None
-    return max(found, key=lambda cause: (cause != _WORSE, found[cause]))

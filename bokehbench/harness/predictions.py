@@ -13,7 +13,9 @@ from typing import ClassVar, NamedTuple
 import torch
 
 from bokehbench import images
-from bokehbench.base import files
+from bokehbench.base.folders import is_clutter, walk
+from bokehbench.base.hashes import digest
+from bokehbench.base.members import check_member
 from bokehbench.errors import BokehError, describe, log, some
 from bokehbench.formats.results import image_id, stored_format
 from bokehbench.formats.shards import Dataset, Sample
@@ -52,7 +54,7 @@ class Predictions:
 
     @classmethod
     def find(cls, source: Path, dataset: Dataset) -> "Predictions":
-        names = sorted(name for name in _list(source) if not files.is_clutter(_path(name)))
+        names = sorted(name for name in _list(source) if not is_clutter(_path(name)))
         claims = [claim for name in names if (claim := _Claim.of(name, dataset))]
         if not claims:
             found = f" (it has {some(names, 3)})" if names else ""
@@ -68,7 +70,7 @@ class Predictions:
 
     def _read(self, name: str) -> bytes:
         if self.source.is_dir():
-            files.check_member(self.source, name, (self.source / name).stat().st_size, regular=True)
+            check_member(self.source, name, (self.source / name).stat().st_size, regular=True)
             return (self.source / name).read_bytes()
         try:
             with zipfile.ZipFile(self.source) as archive:
@@ -78,7 +80,7 @@ class Predictions:
 
     def describe(self, dataset: Dataset, track: Track, device: torch.device, card: Path | None) -> Description:
         hashes = {key: hashlib.sha256(self._read(name)).hexdigest() for key, name in self.members.items()}
-        source = files.digest(str(self.source))
+        source = digest(str(self.source))
         # Whoever made the pictures had each lens's shape in lenses.csv.
         return Description(self.source.stem, "predictions", Card(apertures=True), hashes, source=source).with_card(card)
 
@@ -99,7 +101,7 @@ class Predictions:
                 )
             picture = images.from_array(decoded.samples)
             if len(picture) == 4 and picture[3].min() < 1:
-                log.warning("%s: has transparent pixels; their stored colour is scored", self.members[key])
+                raise BokehError("has transparent pixels; save it as RGB.")
             return Picture(picture[:3], file_format=stored_format(decoded.format, decoded.lossy))
 
         return nullcontext(Prepared(predict))
@@ -107,7 +109,7 @@ class Predictions:
 
 def _list(source: Path) -> list[str]:
     if source.is_dir():
-        return [path.relative_to(source).as_posix() for path in files.walk(source)]
+        return [path.relative_to(source).as_posix() for path in walk(source)]
     if not zipfile.is_zipfile(source):
         raise BokehError(f"{source}: is neither a folder nor a whole zip file; check the path.")
     try:
@@ -118,5 +120,5 @@ def _list(source: Path) -> list[str]:
     if len({member.filename for member in members}) != len(members):
         raise BokehError(f"{source}: holds two members of one name; pack it again.")
     for member in members:
-        files.check_member(source, member.filename, member.file_size, not stat.S_ISLNK(member.external_attr >> 16))
+        check_member(source, member.filename, member.file_size, not stat.S_ISLNK(member.external_attr >> 16))
     return [member.filename for member in members]

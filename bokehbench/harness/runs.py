@@ -1,25 +1,31 @@
-"""Finding where an entry's rows are stored, or starting a place for them."""
+"""Finding where an entry's rows are stored, or starting a place for them. No old score outlives its method."""
 
 from collections.abc import Sequence
+from datetime import UTC, datetime
 from pathlib import Path
 
 import bokehbench
 from bokehbench.base import files
+from bokehbench.base.names import slug
 from bokehbench.errors import log
-from bokehbench.formats.results import RECORD, Run, runs_among, stored_records
-from bokehbench.formats.rows import RunRecord, next_fingerprint
+from bokehbench.formats.results import RECORD, Run, runs_among, runs_at
+from bokehbench.formats.rows import RunRecord
 from bokehbench.formats.shards import Manifest
 from bokehbench.harness.entries import Description
-from bokehbench.harness.scene_task import now
+from bokehbench.harness.replay import Replay
 from bokehbench.measures import Column
 
+_UNSEEDED = "It draws random numbers that cannot be seeded, so a rerun gives other scores."
 
-def open_run(
-    out: Path, manifest: Manifest, scenes: int, track: str, description: Description, columns: Sequence[Column]
-) -> Run:
-    weights = description.weight_hashes()
-    card = description.card if manifest.shaped else description.card.model_copy(update={"apertures": False})
-    record = RunRecord(
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="milliseconds")
+
+
+def new_record(
+    manifest: Manifest, scenes: int, track: str, description: Description, columns: Sequence[Column]
+) -> RunRecord:
+    return RunRecord(
         dataset=manifest.name,
         dataset_id=manifest.dataset_id,
         scenes=scenes,
@@ -27,9 +33,9 @@ def open_run(
         track=track,
         method=description.name,
         origin=description.origin,
-        card=card,
-        weights=weights,
-        fingerprint=_fingerprint(out, description, weights),
+        card=description.card,
+        weights=description.weight_hashes(),
+        fingerprint=description.revision(),
         probe=description.probe.values,
         probe_spread=description.probe.spread,
         source=description.source,
@@ -38,37 +44,41 @@ def open_run(
         rank_by=manifest.rank_by,
         fitted=manifest.fitted,
         lens_counts=manifest.lens_counts,
+        caution=_UNSEEDED if description.probe.unseeded else "",
     ).with_columns(columns)
-    with files.locked(Run.under(out, record).folder.parent):
-        while stored := stored_records(Run.under(out, record).folder):
-            if all(one.is_same_method(record) for one in stored):
-                for one in stored:
-                    record = record.joined(one).model_copy(update={"probe": stored[0].probe})
-                break
-            record = record.model_copy(update={"fingerprint": next_fingerprint(record.fingerprint)})
-        record.save(Run.under(out, record).folder / RECORD)
-    run = Run.under(out, record)
-    if record.source and any(other.record.is_rival_of(record) for other in _namesakes(run)):
-        log.warning("%s holds another method named '%s'; both stay, and --name tells them apart", out, record.method)
-    return run
 
 
-def _fingerprint(out: Path, description: Description, weights: dict[str, str]) -> str:
-    """Rows that an earlier release stored in `out` keep theirs."""
-    rest: list[object] = [description.card.version, sorted(weights.values())]
-    if not description.card.needs_disparity and description.origin == "code":
-        rest.append("no map")
-    present, *older = (files.digest(content, *rest) for content in (description.content, *description.older_contents))
-    slug = files.slug(description.name)
-    return next((one for one in (present, *older) if any(out.glob(f"*/{slug}-{one[:12]}*"))), present)
+def open_run(out: Path, record: RunRecord) -> Run:
+    """It goes on with the stored rows of the same method. Rows that only have the same files make way."""
+    folder = Run.under(out, record).folder
+    with files.locked(folder.parent):
+        for stored in runs_at(folder):
+            if stored.record.is_same_method(record):
+                record = record.joined(stored.record).model_copy(update={"probe": stored.record.probe})
+            else:
+                _set_aside(stored)
+        record.save(folder / RECORD)
+    return Run(folder, record)
 
 
-def _namesakes(run: Run) -> list[Run]:
-    """The runs of the same name on the same board."""
-    return runs_among(run.folder.parent.glob(f"{files.slug(run.record.method)}-*"))
+def discard_stale(out: Path, replay: Replay) -> None:
+    """After a replay that differed. Nothing tells which of the method's other boards are as stale, so all go."""
+    stale = replay.run
+    with files.locked(stale.folder.parent):
+        if stale.read(replay.stored.scene) != replay.stored:  # another share of the same job has seen to it
+            return
+        _set_aside(stale)
+    for run in runs_among(out.glob(f"[!.]*/{slug(stale.record.method)}-{stale.record.fingerprint[:12]}*")):
+        if run.folder != stale.folder and run.record.is_same_method(stale.record):
+            with files.locked(run.folder.parent):
+                _set_aside(run)
 
 
-def on_same_dataset(run: Run) -> list[Run]:
-    """Every run beside it, on any track."""
+def _set_aside(run: Run) -> None:
     record = run.record
-    return runs_among(run.folder.parents[1].glob(f"*-{record.dataset_id[:8]}-p{record.protocol}*/[!.]*-*"))
+    log.info(
+        "%s has changed since it was scored on %s; those rows move to %s",
+        record.method,
+        record.dataset,
+        run.set_aside(),
+    )

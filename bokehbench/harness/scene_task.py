@@ -6,7 +6,6 @@ truth is decoded and analysed once, for them all.
 
 import tempfile
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 from functools import cache, partial
 from typing import IO, NamedTuple
 
@@ -19,15 +18,16 @@ from bokehbench.base.devices import hardware, pick_device
 from bokehbench.base.memory import release_memory
 from bokehbench.errors import BokehError, describe
 from bokehbench.formats.results import Run, image_id
-from bokehbench.formats.rows import Row, SceneRows
+from bokehbench.formats.rows import OURS, Row, SceneRows, Suspicion
 from bokehbench.formats.shards import Dataset, Sample
 from bokehbench.harness import plausibility
 from bokehbench.harness.entries import Entry
 from bokehbench.harness.inputs import Inputs, Track
 from bokehbench.harness.method_entry import close_methods
+from bokehbench.harness.runs import now
 from bokehbench.measures import USUAL_COLUMNS, Metric
 from bokehbench.metrics.scorer import Scorer
-from bokehbench.regions import BAND, Region
+from bokehbench.regions import Region
 
 PICTURED_SCENES, _PICTURED_LENSES = 2, 4
 _DIGITS = 6
@@ -37,21 +37,11 @@ def needs_map(entry: Entry, run: Run) -> bool:
     return entry.timed and run.record.card.needs_disparity
 
 
-def now() -> str:
-    return datetime.now(UTC).isoformat(timespec="milliseconds")
-
-
 @dataclass(frozen=True)
 class Failure:
     method: str
     where: str
     reason: str
-
-
-@dataclass
-class Outcome:
-    failures: list[Failure] = field(default_factory=list)
-    suspicions: dict[str, str | None] = field(default_factory=dict)  # for each method that was scored
 
 
 class _Spooled(NamedTuple):
@@ -69,6 +59,10 @@ class _Work:
     pictures: dict[int, _Spooled] = field(default_factory=dict)
     grids: dict[int, np.ndarray] = field(default_factory=dict)
     values: dict[int, dict[str, float | None]] = field(default_factory=dict)  # by lens, and then by column key
+    failures: list[Failure] = field(default_factory=list)
+
+    def fail(self, where: str, reason: str) -> None:
+        self.failures.append(Failure(self.run.record.method, where, reason))
 
 
 @dataclass(frozen=True)
@@ -106,8 +100,9 @@ class SceneTask:
         return any(values[part.key] is None and part.region in filled for part in parts)
 
     @torch.no_grad()
-    def __call__(self, scene: int) -> Outcome:
-        device, sample, outcome = pick_device(self.device), self.track.sample(self.dataset, scene), Outcome()
+    def __call__(self, scene: int) -> list[Failure]:
+        device = pick_device(self.device)
+        sample = self.track.sample(self.dataset, scene)
         close_methods(but=[entry for entry, _ in self.entries])  # a Dask worker may hold an earlier command's
         inputs = cache(partial(self.track.inputs, self.dataset, sample))
         works = [_Work(entry, run, todo) for entry, run in self.entries if (todo := self.lacking(run, scene))]
@@ -115,22 +110,20 @@ class SceneTask:
             work.entry.start(device)
         with tempfile.TemporaryFile() as spool:
             for work in works:
-                outcome.failures += self._render(work, sample, inputs(needs_map(work.entry, work.run)), device, spool)
+                self._render(work, sample, inputs(needs_map(work.entry, work.run)), device, spool)
                 release_memory()
             lenses = sorted({lens for work in works for lens in work.pictures})
-            truths = {lens: self._score_lens(works, sample, lens, device, spool, outcome) for lens in lenses}
-        sharp = plausibility.grid(images.to_array(sample.image))
+            truths = {lens: self._score_lens(works, sample, lens, device, spool) for lens in lenses}
+        given = plausibility.grid(images.to_array(sample.image))
         for work in works:
-            self._save(work, sample, device)
-            if work.grids and work.run.record.origin != "reference":
-                suspicion = plausibility.suspect(work.grids, truths, sharp, sample.lenses)
-                outcome.suspicions[work.run.record.method] = suspicion
-        return outcome
+            is_users = work.run.record.origin not in OURS
+            suspicion = (
+                plausibility.suspect(work.grids, truths, given, sample.lenses) if is_users and work.grids else None
+            )
+            self._save(work, sample, device, suspicion)
+        return [failure for work in works for failure in work.failures]
 
-    def _render(
-        self, work: _Work, sample: Sample, inputs: Inputs, device: torch.device, spool: IO[bytes]
-    ) -> list[Failure]:
-        method, scene, failures = work.run.record.method, int(sample.key), []
+    def _render(self, work: _Work, sample: Sample, inputs: Inputs, device: torch.device, spool: IO[bytes]) -> None:
         try:
             with work.entry.open(sample, inputs, device) as prepared:
                 work.prepare_seconds = prepared.seconds
@@ -138,18 +131,17 @@ class SceneTask:
                     try:
                         picture = prepared.predict(lens)
                     except ValueError as error:
-                        failures.append(Failure(method, image_id(scene, lens), describe(error)))
+                        work.fail(image_id(int(sample.key), lens), describe(error))
                         continue
                     work.pictures[lens] = _Spooled(spool.tell(), picture.seconds, picture.file_format)
                     samples = images.to_array(picture.image)  # the protocol rounds to 8 bits anyway
                     work.grids[lens] = plausibility.grid(samples)
                     spool.write(samples.data)
         except ValueError as error:
-            failures.append(Failure(method, sample.key, describe(error)))
-        return failures
+            work.fail(sample.key, describe(error))
 
     def _score_lens(
-        self, works: list[_Work], sample: Sample, lens: int, device: torch.device, spool: IO[bytes], outcome: Outcome
+        self, works: list[_Work], sample: Sample, lens: int, device: torch.device, spool: IO[bytes]
     ) -> np.ndarray:
         """Returns the truth's grid."""
         scene, truth = int(sample.key), sample.bokeh(lens)
@@ -162,42 +154,54 @@ class SceneTask:
                 try:
                     found = scorer(picture, [metric])
                 except BokehError as error:  # a user's metric
-                    reason = f"{metric.name}: {error}"
-                    outcome.failures.append(Failure(work.run.record.method, image_id(scene, lens), reason))
+                    work.fail(image_id(scene, lens), f"{metric.name}: {error}")
                     continue
                 work.values.setdefault(lens, {}).update(
                     (c.key, _rounded(v, c in USUAL_COLUMNS)) for c, v in found.items()
                 )
             if lens in self.pictured(scene):
-                self._keep_pictures(work.run, sample, lens, picture, truth, masks[BAND])
+                self._keep_pictures(work.run, sample, lens, picture, truth, masks)
         return plausibility.grid(images.to_array(truth))
 
     @staticmethod
-    def _keep_pictures(run: Run, sample: Sample, lens: int, picture: Tensor, truth: Tensor, band: Tensor) -> None:
+    def _keep_pictures(
+        run: Run, sample: Sample, lens: int, picture: Tensor, truth: Tensor, masks: dict[Region, Tensor]
+    ) -> None:
         scene = int(sample.key)
         images.save_image(picture, run.picture(scene, lens))
-        for kind, shared in (("truth", truth), ("band", band.float()[None]), ("input", sample.image)):
+        regions = {region.member: mask.float()[None] for region, mask in masks.items() if region.member}
+        for kind, shared in ({"truth": truth, "input": sample.image} | regions).items():
             if not run.shared_picture(kind, scene, lens).exists():
                 images.save_image(shared, run.shared_picture(kind, scene, lens))
 
-    def _save(self, work: _Work, sample: Sample, device: torch.device) -> None:
-        """What is stored stays, with its times. Only the values that it lacked are added."""
+    def _save(self, work: _Work, sample: Sample, device: torch.device, suspicion: Suspicion | None) -> None:
         scene = int(sample.key)
         stored = work.run.read(scene)
-        kept, rows = {row.lens: row.values() for row in stored.rows} if stored else {}, []
-        for lens, values in work.values.items():
-            settings, spooled = sample.meta.lenses[lens], work.pictures[lens]
-            facts: dict[str, object] = {"lens": lens, "blur": settings.blur, "focus": round(settings.focus, _DIGITS)}
-            facts |= {"focus_layer": sample.meta.focus_layers[lens], "f_number": settings.f_number}
-            facts |= {"seconds": spooled.seconds, "file_format": spooled.file_format}
-            rows.append(Row.model_validate(facts | Row.fields_for(kept.get(lens, {}) | values)))
-        ran_on = hardware(device) if work.entry.timed else ""
-        new = SceneRows(
-            scene=scene, hardware=ran_on, time=now(), prepare_seconds=work.prepare_seconds, rows=tuple(rows)
-        )
-        both = stored.filled_from(new) if stored else new
-        if rows and both != stored:
-            both.save(work.run.scene_path(scene), indent=None)
+        kept = {row.lens: row.values() for row in stored.rows} if stored else {}
+        rows = [
+            Row(
+                lens=lens,
+                blur=sample.meta.lenses[lens].blur,
+                focus=round(sample.meta.lenses[lens].focus, _DIGITS),
+                focus_layer=sample.meta.focus_layers[lens],
+                f_number=sample.meta.lenses[lens].f_number,
+                seconds=work.pictures[lens].seconds,
+                file_format=work.pictures[lens].file_format,
+                **Row.fields_for(kept.get(lens, {}) | values),
+            )
+            for lens, values in work.values.items()
+        ]
+        if rows:
+            work.run.add(
+                SceneRows(
+                    scene=scene,
+                    hardware=hardware(device) if work.entry.timed else "",
+                    time=now(),
+                    prepare_seconds=work.prepare_seconds,
+                    suspicion=suspicion,
+                    rows=tuple(rows),
+                )
+            )
 
 
 def _rounded(value: float | None, in_decimals: bool) -> float | None:

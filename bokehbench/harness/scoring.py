@@ -3,11 +3,11 @@
 import math
 import tempfile
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
 import pandas as pd
@@ -18,22 +18,26 @@ from bokehbench.base.devices import pick_device
 from bokehbench.base.names import as_printed
 from bokehbench.base.parallel import Execution
 from bokehbench.base.switches import plain_torch
-from bokehbench.catalogue import DEPTH_MODEL, EVERY_ROW, RESERVED
+from bokehbench.catalogue import DEPTH_MODEL, EVERY_ROW
 from bokehbench.errors import BokehError, describe, log, memory_named, some
+from bokehbench.formats.gaps import verdict
 from bokehbench.formats.results import Run
+from bokehbench.formats.rows import RunRecord
 from bokehbench.formats.shards import Dataset
 from bokehbench.harness.entries import Description, Entry
 from bokehbench.harness.inputs import Track, choose_track
 from bokehbench.harness.method_entry import MethodEntry, close_methods
 from bokehbench.harness.oracle import Oracle, why_not
-from bokehbench.harness.plausibility import verdict
-from bokehbench.harness.runs import on_same_dataset, open_run
+from bokehbench.harness.replay import Replay
+from bokehbench.harness.runs import discard_stale, new_record, open_run
 from bokehbench.harness.scene_task import Failure, SceneTask, needs_map
 from bokehbench.harness.sources import remember
 from bokehbench.harness.user_metrics import choose_metrics
-from bokehbench.leaderboard.submission import reused_pictures
 from bokehbench.measures import Column
 from bokehbench.regions import regions_with
+from bokehbench.variant import is_builtin
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -91,15 +95,24 @@ def evaluate(
     takes it, or a function. With `out`, the rows are also stored there for `bokehbench leaderboard`, and a second call
     does only what is missing. The other arguments are the options of `bokehbench score`.
     """
-    track, execution = (
-        choose_track(corrupt, disparity, depth_model, size, photo_only, depth),
-        Execution(device, workers),
+    options = Options(
+        scenes=scenes,
+        name=name,
+        track=choose_track(corrupt, disparity, depth_model, size, photo_only, depth),
+        lpips=lpips,
+        execution=Execution(device, workers),
+        metrics=_listed(metrics),
+        seed=seed,
+        timeout=timeout,
     )
-    options = Options(scenes, name, None, track, lpips, False, execution, _listed(metrics), seed, timeout)
     dataset = dataset if isinstance(dataset, Dataset) else Dataset(dataset)
     entries = method_entries(_listed(method), dataset, options)
     with tempfile.TemporaryDirectory() as scratch:
-        return score(dataset, entries, Path(out or scratch), options).table()
+        scored = score(dataset, entries, Path(out or scratch), options)
+        for run in scored.runs:
+            if suspicion := verdict(run.scenes()):
+                log.warning("%s: %s", run.record.method, suspicion.cause)
+        return scored.table()
 
 
 def _listed(things: Any) -> Sequence[Any]:
@@ -114,7 +127,7 @@ def method_entries(
     if "all" in methods and (reason := why_not(dataset, options.track.on(dataset))):
         log.info("%s, so oracle is left out", reason)
         every.remove("oracle")
-    methods = [one for method in methods for one in (every if method == "all" else [registry.unwrapped(method)])]
+    methods = [one for method in methods for one in (every if method == "all" else [method])]
     methods = [method for index, method in enumerate(methods) if method not in methods[:index]]
     registry.check_weights_are_used(weights, [method for method in methods if isinstance(method, str)])
     settings = tuple(path.absolute() for path in weights), options.seed, options.timeout
@@ -123,56 +136,78 @@ def method_entries(
 
 def score(dataset: Dataset, entries: Sequence[Entry], out: Path, options: Options) -> Scored:
     """Raises, once all else is scored and stored, if some image could not be."""
+    options = replace(options, track=options.track.on(dataset), execution=options.execution.resolved())
     try:
         with plain_torch(), memory_named("--workers or --size"):
-            return _score(dataset, entries, out.absolute(), replace(options, track=options.track.on(dataset)))
+            return _score(dataset, entries, out.absolute(), options)
     finally:
         close_methods()
 
 
 def _score(dataset: Dataset, entries: Sequence[Entry], out: Path, options: Options) -> Scored:
-    execution, scenes, track = options.execution.resolved(), dataset.first(options.scenes), options.track
+    execution = options.execution
+    track = options.track
+    scenes = dataset.first(options.scenes)
     if out.exists() and not out.is_dir():
         raise BokehError(f"{out} is a file; give a folder for the results.")
     device = pick_device("cpu" if execution.scheduler else execution.device)
-    for entry in () if execution.scheduler else entries:
-        entry.start(device)
+    if not execution.scheduler:
+        for entry in entries:
+            entry.start(device)
     owned = _share(dataset, scenes, execution)
     dataset.verify(owned)
-    for scene in owned if track.size else ():
-        track.sample(dataset, scene)  # refuses too large a size before any work
-    metrics, regions = choose_metrics(options.metrics, options.lpips, device), regions_with(dataset.manifest.regions)
+    track.check(dataset, owned)
+    metrics = choose_metrics(options.metrics, options.lpips, device, lambda: track.trial_inputs(dataset).image)
+    regions = regions_with(dataset.manifest.regions)
     columns = [column for metric in metrics for column in metric.columns(regions)]
-    described = _that_apply(dataset, _describe(dataset, entries, replace(options, execution=execution)))
+    described = _that_apply(dataset, _describe(dataset, entries, options))
     if execution.is_shared(len(owned)):
-        try:
-            cloudpickle.dumps((entries, metrics))
-        except Exception as error:  # pickling runs the method's own code
-            raise BokehError(f"workers cannot get this method ({describe(error)}); name it as file.py:attr.") from error
+        _check_workers_can_get(entries, metrics)
     pairs = tuple(
-        (entry, open_run(out, dataset.manifest, scenes, track.name, one, columns)) for entry, one in described
+        (entry, _open(dataset, entry, new_record(dataset.manifest, scenes, track.name, one, columns), out, options))
+        for entry, one in described
     )
-    for entry, run in pairs:
-        remember(entry, run.record)
+    runs = [run for _, run in pairs]
     task = SceneTask(dataset, pairs, execution.device, track, tuple(metrics), tuple(regions), options.all_pictures)
     lacking = [(scene, needs_map(*pair)) for scene in owned for pair in pairs if task.lacking(pair[1], scene)]
-    todo, runs = sorted({scene for scene, _ in lacking}), [run for _, run in pairs]
+    todo = sorted({scene for scene, _ in lacking})
     if not todo:
         log.info("%s: nothing left to score", out)
     if execution.is_shared(len(todo)):
         close_methods()
     track.get_ready(dataset, sorted({scene for scene, with_map in lacking if with_map}), execution)
-    outcomes = list(execution.run(task, todo, "scenes"))
+    failures = [failure for found in execution.run(task, todo, "scenes") for failure in found]
     files.sweep_partials(runs[0].folder.parent)
-    for run in runs:
-        method = run.record.method
-        if cause := verdict([outcome.suspicions[method] for outcome in outcomes if method in outcome.suspicions]):
-            log.warning("%s: scored as it is, but %s", method, cause)
-        if run.record.origin == "predictions" and (fault := reused_pictures(run, on_same_dataset(run))):
-            log.warning("%s", fault)
-    if failures := [failure for outcome in outcomes for failure in outcome.failures]:
+    if failures:
         raise BokehError(_report(failures))
     return Scored(runs, columns, scenes)
+
+
+def _check_workers_can_get(*things: object) -> None:
+    try:
+        cloudpickle.dumps(things)
+    except Exception as error:  # pickling runs the method's own code
+        raise BokehError(f"workers cannot get this method ({describe(error)}); name it as file.py:attr.") from error
+
+
+def _where_methods_run(task: Callable[[Any], Result], entry: Entry, execution: Execution) -> Result:
+    """On a cluster that is a worker, since the machine that submits the job may have no GPU."""
+    if execution.scheduler and entry.timed:
+        (result,) = execution.run(task, [entry], "trials")
+        return result
+    return task(entry)
+
+
+def _open(dataset: Dataset, entry: Entry, record: RunRecord, out: Path, options: Options) -> Run:
+    """The revision cannot see every change, such as an unlisted checkpoint. So one stored image is rendered again."""
+    replay = Replay.of(dataset, options.track, Run.under(out, record)) if isinstance(entry, MethodEntry) else None
+    if replay:
+        if record.card.needs_disparity:
+            options.track.get_ready(dataset, [replay.stored.scene], options.execution)
+        if _where_methods_run(partial(replay.differs, options.execution.device), entry, options.execution):
+            discard_stale(out, replay)
+    remember(entry, record)
+    return open_run(out, record)
 
 
 def _that_apply(dataset: Dataset, described: Iterable[tuple[Entry, Description]]) -> list[tuple[Entry, Description]]:
@@ -205,17 +240,11 @@ def _tried(dataset: Dataset, options: Options, entry: Entry) -> tuple[Entry, Des
 
 
 def _describe(dataset: Dataset, entries: Sequence[Entry], options: Options) -> list[tuple[Entry, Description]]:
-    """A cluster's worker tries each method, since the machine that submits the job may have no GPU."""
     if not entries:
         raise BokehError("nothing to score; give --method or --predictions.")
     if len(entries) > 1 and (options.name or options.card):
         raise BokehError("--name and --card describe one method; score the others in another command.")
-    tried: list[tuple[Entry, Description]] = []
-    for entry in entries:
-        if options.execution.scheduler and entry.timed:
-            tried += options.execution.run(partial(_tried, dataset, options), [entry], "trials")
-        else:
-            tried.append(_tried(dataset, options, entry))
+    tried = [_where_methods_run(partial(_tried, dataset, options), entry, options.execution) for entry in entries]
     entries = [entry for entry, _ in tried]
     descriptions = [description for _, description in tried]
     if options.name is not None:
@@ -226,7 +255,7 @@ def _describe(dataset: Dataset, entries: Sequence[Entry], options: Options) -> l
             raise BokehError(f"{description.name[:50]!r}: give a name of 1 to 200 printable characters.")
         if names.count(printed) > 1:
             raise BokehError(f"two methods are named '{printed}'; score one of them apart, with --name.")
-        if printed in RESERVED and description.origin in ("code", "predictions"):
+        if (is_builtin(printed) or printed == "oracle") and description.origin in ("code", "predictions"):
             raise BokehError(f"'{printed}' is a built-in method's name; give yours another with --name.")
     return list(zip(entries, descriptions))
 

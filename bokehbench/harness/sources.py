@@ -7,7 +7,8 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from bokehbench.base import files
+from bokehbench.base.folders import cache_dir
+from bokehbench.base.hashes import digest
 from bokehbench.base.records import Record
 from bokehbench.formats.rows import RunRecord
 from bokehbench.harness.entries import Entry
@@ -25,7 +26,7 @@ class Whereabouts(Record):
 
 
 def _path(record: RunRecord) -> Path:
-    return files.cache_dir() / "methods" / f"{files.digest(record.source, record.fingerprint)}.json"
+    return cache_dir() / "methods" / f"{digest(record.source, record.fingerprint)}.json"
 
 
 def remember(entry: Entry, record: RunRecord) -> None:

@@ -3,33 +3,36 @@
 import math
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib import metadata
 from inspect import getmodule
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from bokehbench.base import files
-from bokehbench.base.user_code import blame, from_source
+from bokehbench.base.hashes import digest, sha256
+from bokehbench.base.user_code import blame, from_source, source_text
 from bokehbench.errors import BokehError, nearest
-from bokehbench.harness import fingerprint
+from bokehbench.harness.probe import tiny_scene
 from bokehbench.isolation import Surroundings
-from bokehbench.leaderboard.tables import is_taken_column
-from bokehbench.measures import NAME_PATTERN, Metric, known_metrics, usual_metrics
-from bokehbench.registry import import_target
+from bokehbench.measures import NAME_PATTERN, Metric, is_taken_column, known_metrics, usual_metrics
+from bokehbench.registry import file_of, import_target
 
 ENTRY_POINTS = "bokehbench.metrics"
 
 
-def choose_metrics(extra: Sequence[Any], lpips: bool, device: torch.device) -> list[Metric]:
+def choose_metrics(
+    extra: Sequence[Any], lpips: bool, device: torch.device, first_picture: Callable[[], Tensor]
+) -> list[Metric]:
     """Each at the version that runs now. One that cannot, as LPIPS without its backbone, is left out."""
     metrics = {metric.name: metric for metric in usual_metrics(lpips)}
     for one in dict.fromkeys(extra):
-        metric = known_metrics().get(one) or _users_metric(one, device)
+        metric = known_metrics().get(one) or _users_metric(one, device, first_picture)
         if metrics.setdefault(metric.name, metric) is not metric:
             raise BokehError(f"two metrics are named '{metric.name}'; rename one function.")
     variants = {name: getattr(metric.code, "variant", lambda _: "")(device) for name, metric in metrics.items()}
@@ -60,8 +63,7 @@ class _Function:
             return self.source
         with self.apart(), from_source() as ran:
             function, module = import_target(self.source)
-        file = getattr(module, "__file__", None)
-        found = fingerprint.source_hashes(module.__name__, Path(file).resolve() if file else None) | ran
+        found = _hash_of(module) | ran
         if self.hashes and any(found.get(path, known) != known for path, known in self.hashes.items()):
             raise BokehError(f"{self.source} was edited while this command ran; run it again.")
         self.hashes = found
@@ -86,7 +88,7 @@ class _Function:
         return found if is_map else float(found)
 
 
-def _users_metric(source: Any, device: torch.device) -> Metric:
+def _users_metric(source: Any, device: torch.device, first_picture: Callable[[], Tensor]) -> Metric:
     if isinstance(source, str) and ":" not in source:
         installed = {point.name: point.value for point in metadata.entry_points(group=ENTRY_POINTS)}
         if source not in installed:
@@ -105,17 +107,30 @@ def _users_metric(source: Any, device: torch.device) -> Metric:
     lower_is_better = getattr(function, "lower_is_better", None)
     if not isinstance(lower_is_better, bool):
         raise BokehError(f"metric {name}: say which way is better, with `{name}.lower_is_better = True` or `False`.")
-    image, _, _ = fingerprint.tiny_scene()
-    try:
-        tried = code(image.roll(1, 2).to(device), image.to(device))
-    except BokehError as error:
-        raise BokehError(f"{name}, tried on a tiny scene: {error}") from error
-    code.gives_map = isinstance(tried, Tensor)
-    content: list[Any] = [f"{float(torch.as_tensor(tried).mean()):.4g}", lower_is_better]
+    code.gives_map, value = _tried(code, name, device, first_picture)
+    content = [value, lower_is_better]
     if not isinstance(source, str):
-        module = getmodule(function)
-        file = Path(getattr(module, "__file__", None) or "")
-        code.hashes = fingerprint.source_hashes(module.__name__, file.resolve()) if module and file.is_file() else {}
-        content.append(fingerprint.state_hash(function))
-    version = files.digest(name, sorted(code.hashes.values()), content)[:8]
+        code.hashes = _hash_of(getmodule(function))
+        content.append(source_text(function))
+    version = digest(name, sorted(code.hashes.values()), content)[:8]
     return Metric(name, name, code, version, lower_is_better, code.gives_map)
+
+
+def _tried(code: _Function, name: str, device: torch.device, first_picture: Callable[[], Tensor]) -> tuple[bool, str]:
+    """Whether it gives a map; and its value on the tiny scene, unless it is random or needs a larger picture."""
+
+    def on(picture: Tensor) -> Tensor:
+        return torch.as_tensor(code(picture.roll(1, 2).to(device), picture.to(device)))
+
+    with suppress(BokehError):
+        first, second = (on(tiny_scene().image) for _ in range(2))
+        return first.ndim > 0, f"{float(first.mean()):.4g}" if torch.allclose(first, second, 1e-6, 0) else ""
+    try:
+        return on(first_picture()).ndim > 0, ""
+    except BokehError as error:
+        raise BokehError(f"{name}, tried on the first scene: {error}") from error
+
+
+def _hash_of(module: ModuleType | None) -> dict[Path, str]:
+    file = file_of(module)
+    return {file: sha256(file)} if file else {}

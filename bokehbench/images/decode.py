@@ -14,7 +14,7 @@ import numpy as np
 import tifffile
 from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
 
-from bokehbench.base import files
+from bokehbench.base.members import read_member
 from bokehbench.errors import BokehError, describe, import_extra, log, some
 from bokehbench.images.decoded import MAX_PIXELS, Decoded, Wanted, check_size
 from bokehbench.images.exr import read_exr
@@ -205,7 +205,7 @@ def _npz(file: IO[bytes], wanted: Wanted) -> Decoded:
         chosen = names if len(names) == 1 else [name for like in known for name in names if name.lower() == like]
         if not chosen:
             raise BokehError(f"holds {len(names)} arrays ({some(names)}); save one, or name one disparity or depth.")
-        return replace(_npy(io.BytesIO(files.read_member(archive, f"{chosen[0]}.npy"))), name=chosen[0])
+        return replace(_npy(io.BytesIO(read_member(archive, f"{chosen[0]}.npy"))), name=chosen[0])
 
 
 def _pfm(file: IO[bytes]) -> Decoded:

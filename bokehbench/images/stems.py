@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from bokehbench.base import files
+from bokehbench.base.folders import walk
 from bokehbench.errors import BokehError, some
 from bokehbench.images.decode import has_picture_suffix
 
@@ -24,7 +24,7 @@ class Stems:
         if not folder.is_dir():
             raise BokehError(f"{folder}: no such folder; check the path.")
         paths = dict[str, list[Path]]()
-        for path in files.walk(folder.resolve()):
+        for path in walk(folder.resolve()):
             if has_picture_suffix(path):
                 paths.setdefault(_folded(path.stem), []).append(path)
         return cls(folder.resolve(), paths)

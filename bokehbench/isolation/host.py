@@ -3,12 +3,11 @@
 import io
 import os
 import pickle
-import socket
-import struct
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +26,7 @@ _START = (
     "gc.freeze(); gc.enable(); serve(int(sys.argv[1]))"  # only the method's own objects are worth collecting
 )
 _PARTING_SECONDS, _LOADING_SECONDS = 5, 60
+_CLOSED = EOFError, OSError
 
 
 class _Pickler(pickle.Pickler):
@@ -34,29 +34,10 @@ class _Pickler(pickle.Pickler):
         return (torch.from_numpy, (value.contiguous().numpy(),)) if isinstance(value, Tensor) else NotImplemented
 
 
-def _send(line: socket.socket, message: Any) -> None:
-    """Pictures travel beside the pickle, uncopied."""
-    head, pictures = io.BytesIO(), list[pickle.PickleBuffer]()
-    _Pickler(head, 5, buffer_callback=pictures.append).dump(message)
-    parts = [head.getbuffer(), *(picture.raw() for picture in pictures)]
-    line.sendall(struct.pack(f"{1 + len(parts)}Q", len(parts), *map(len, parts)))
-    for part in parts:
-        line.sendall(part)
-
-
-def _receive(line: socket.socket) -> Any:
-    def read(size: int) -> bytearray:
-        data = bytearray(size)
-        rest = memoryview(data)
-        while rest:
-            if not (count := line.recv_into(rest, 0, socket.MSG_WAITALL)):
-                raise ConnectionResetError
-            rest = rest[count:]
-        return data
-
-    (count,) = struct.unpack("Q", read(8))
-    head, *pictures = map(read, struct.unpack(f"{count}Q", read(8 * count)))
-    return pickle.loads(head, buffers=pictures)
+def _send(line: Connection, message: Any) -> None:
+    """Tensors travel as arrays. `Connection.send` would put them in shared memory, which a killed process leaks."""
+    _Pickler(stream := io.BytesIO(), 5).dump(message)
+    line.send_bytes(stream.getbuffer())
 
 
 class HostedRunner:
@@ -71,10 +52,13 @@ class HostedRunner:
         surroundings: Surroundings,
         timeout: float | None = None,
     ) -> None:
-        self.timeout, self.death, self.busy = timeout, "", False
-        command, ours = [sys.executable, "-P", "-c", _START], [os.path.abspath(entry) for entry in sys.path]
+        self.timeout = timeout
+        self.death = ""
+        self.busy = False
+        command = [sys.executable, "-P", "-c", _START]
+        ours = [os.path.abspath(entry) for entry in sys.path]
         self.process = Supervised(command, ours, surroundings.folder, surroundings.environment)
-        with suppress(ConnectionError):  # the first call will report it
+        with suppress(*_CLOSED):  # the first call will report it
             _send(self.process.line, (source, script, weights, str(device), torch.get_num_threads(), surroundings.path))
 
     def is_alive(self) -> bool:
@@ -90,8 +74,9 @@ class HostedRunner:
                 with self.process.deadline(self._limit(verb)):
                     self.busy = True
                     _send(self.process.line, (verb, arguments))
-                    answer, self.busy = _receive(self.process.line), False
-            except ConnectionError:
+                    answer = self.process.line.recv()
+                    self.busy = False
+            except _CLOSED:
                 self.death = self.process.cause_of_death()
         if self.death or isinstance(answer, BokehError):
             raise BokehError(self.death or str(answer))
@@ -120,18 +105,18 @@ class HostedRunner:
 
 
 def serve(descriptor: int) -> None:
-    with socket.socket(fileno=descriptor) as line, from_source() as ran, suppress(ConnectionError):
-        line.set_inheritable(False)
-        source, script, weights, device, threads, path = _receive(line)
+    with Connection(descriptor) as line, from_source() as ran, suppress(*_CLOSED):
+        os.set_inheritable(descriptor, False)
+        source, script, weights, device, threads, path = line.recv()
         sys.argv, sys.path[:] = [script], path
         torch.set_num_threads(threads)
         try:
             runner = LocalRunner(source, weights, torch.device(device))
         except BokehError as error:
-            while _receive(line):
+            while line.recv():
                 _send(line, error)
         while True:
-            verb, arguments = _receive(line)
+            verb, arguments = line.recv()
             try:
                 answer = getattr(runner, verb)(*arguments)
             except BokehError as error:

@@ -28,10 +28,9 @@ _DIFFER_IN_TRAINING = (nn.modules.batchnorm._BatchNorm, nn.modules.dropout._Drop
 class Facts:
     name: str
     card: Card
-    builtin: bool
+    is_builtin: bool
     weights: dict[str, Path]
-    module: str  # the name and the file of the module that holds a user's code
-    file: Path | None
+    file: Path | None  # that holds a user's code
     ran: dict[Path, str] = field(default_factory=dict)  # the SHA-256 of the user's files that were imported
     in_training: tuple[str, ...] = ()  # the kinds of layer that a trial found in training mode
 
@@ -112,14 +111,13 @@ class LocalRunner:
         return True
 
     def facts(self) -> Facts:
-        loaded, file = self.loaded, getattr(self.loaded.module, "__file__", None)
+        loaded = self.loaded
         return Facts(
             name=loaded.name,
             card=loaded.card,
-            builtin=loaded.builtin,
+            is_builtin=loaded.is_builtin,
             weights=loaded.weights,
-            module=loaded.module.__name__ if loaded.module else "",
-            file=Path(file).resolve() if file and Path(file).is_file() else None,
+            file=loaded.file,
             in_training=tuple(sorted(self.in_training)),
         )
 

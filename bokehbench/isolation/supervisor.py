@@ -7,6 +7,7 @@ import subprocess
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection
 
 from bokehbench.errors import BokehError
 
@@ -23,7 +24,8 @@ class Supervised:
     ) -> None:
         if os.name == "nt":
             raise BokehError("a method that is given by name cannot start on Windows; run bokehbench under WSL.")
-        self.line, theirs = socket.socketpair()
+        self.socket, theirs = socket.socketpair()
+        self.line = Connection(os.dup(self.socket.fileno()))
         self.overdue: float | None = None
         self.guard = subprocess.Popen(_GUARD, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, process_group=0)
         with theirs:
@@ -44,7 +46,7 @@ class Supervised:
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(self.guard.pid, signal.SIGKILL)
         with suppress(OSError):
-            self.line.shutdown(socket.SHUT_RDWR)
+            self.socket.shutdown(socket.SHUT_RDWR)
         self.guard.communicate()
 
     @contextmanager
@@ -63,11 +65,12 @@ class Supervised:
 
     def end(self, patience_seconds: float) -> None:
         with suppress(OSError):
-            self.line.shutdown(socket.SHUT_RDWR)
+            self.socket.shutdown(socket.SHUT_RDWR)
         self.watcher.join(patience_seconds)
         self.process.kill()
         self.watcher.join()
         self.line.close()
+        self.socket.close()
 
     def cause_of_death(self) -> str:
         self.end(_DYING_SECONDS)

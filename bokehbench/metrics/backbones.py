@@ -4,7 +4,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from bokehbench.base import files
+from bokehbench.base.hashes import digest
 
 
 def read_features(path: str) -> dict[str, Tensor]:
@@ -17,4 +17,4 @@ def read_features(path: str) -> dict[str, Tensor]:
 def variant_of(backbone: nn.Module, usual_sum: float) -> str:
     """Empty for the weights that the metric was calibrated on, which are known by the sum of their magnitudes."""
     total = sum(float(parameter.detach().cpu().double().abs().sum()) for parameter in backbone.parameters())
-    return "" if abs(total / usual_sum - 1) <= 1e-6 else files.digest(f"{total:.8g}")[:8]
+    return "" if abs(total / usual_sum - 1) <= 1e-6 else digest(f"{total:.8g}")[:8]

@@ -1,84 +1,91 @@
-"""One method against the baselines on one board."""
+"""The user's methods against the baselines, on one board."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Self
 
 from bokehbench.errors import BokehError, nearest
 from bokehbench.formats.shards import Dataset
 from bokehbench.harness.sources import recall
-from bokehbench.leaderboard import statistics
-from bokehbench.leaderboard.boards import RANKED, Board, Standing
+from bokehbench.leaderboard.boards import Board
+from bokehbench.leaderboard.standing import Standing
+from bokehbench.leaderboard.statistics import Difference
 from bokehbench.measures import Column
 
-
-class Difference(NamedTuple):
-    """The method's mean less a baseline's."""
-
-    mean: float
-    low: float
-    high: float
-    p: float  # corrected over this method's comparisons in this column
-
-    @property
-    def is_significant(self) -> bool:
-        return self.p < statistics.LEVEL
+LEAST_TESTED_SCENES = 5  # on fewer, nothing shows that the differences are as a t-test assumes
 
 
 @dataclass(frozen=True)
 class Comparison:
     board: Board
     own: Standing
+    variants: Sequence[Standing]  # of the user's method
     baselines: Sequence[Standing]  # best first
 
     @classmethod
     def find(
-        cls, boards: Sequence[Board], method: str, dataset: Dataset, track: str, against: Sequence[str]
-    ) -> "Comparison":
-        """On the longest board of this dataset and track that ranks the method."""
-        places = [(b, one) for b in boards if b.record.dataset_id == dataset.manifest.dataset_id for one in b.standings]
-        if not places:
+        cls, boards: Sequence[Board], methods: Sequence[str], dataset: Dataset, track: str, against: Sequence[str]
+    ) -> Self:
+        """On the longest board of this dataset and track that ranks them all."""
+        boards = [board for board in boards if board.record.dataset_id == dataset.manifest.dataset_id]
+        if not boards:
             raise BokehError(f"the results hold no rows of {dataset.folder}; give the dataset that was scored.")
-        if not (own := [(board, one) for board, one in places if _is_named(one, method)]):
-            raise BokehError(
-                f"no row on {dataset.folder} is named '{method}'; {nearest(method, (p[1].name for p in places))}"
-            )
-        if not (on_track := [(board, one) for board, one in own if board.record.track == track]):
-            tracks = ", ".join(sorted({board.record.track for board, _ in own}))
-            raise BokehError(f"{method} has rows only on the track {tracks}; give the flags that you gave `score`.")
-        if not (ranked := [(board, one) for board, one in on_track if board.status(one) == RANKED]):
-            raise BokehError(f"{method} is not ranked on {on_track[0][0].name}; finish scoring it, or give --scenes.")
-        board, standing = max(ranked, key=lambda pair: pair[0].scenes)
-        others = {one.name: one for one in board.ranked if one is not standing}
+        places = [_places_of(method, boards, dataset, track) for method in methods]
+        board = max((board for board in boards if all(board in own for own in places)), key=lambda one: one.scenes)
+        own, *variants = (found[board] for found in places)
+        if len({own, *variants}) < len(methods):
+            raise BokehError("--method names one row twice; give each once.")
+        others = {one.name: one for one in board.ranked if one not in (own, *variants)}
         if not others:
             raise BokehError(f"{board.name} has no other ranked row; score some baselines into the same folder.")
-        for name in (name for name in against if name not in others):
-            raise BokehError(f"--against {name}: {board.name} ranks no other row of this name; {nearest(name, others)}")
-        return cls(board, standing, [one for name, one in others.items() if not against or name in against])
+        for name in against:
+            if name not in others:
+                raise BokehError(f"--against {name}: {board.name} ranks no other such row; {nearest(name, others)}")
+        return cls(board, own, variants, [one for name, one in others.items() if not against or name in against])
 
-    def columns(self, names: Sequence[str]) -> list[Column]:
+    @property
+    def is_tested(self) -> bool:
+        return self.board.scenes >= LEAST_TESTED_SCENES
+
+    def columns(self, names: Sequence[str], short: bool) -> list[Column]:
         """By default, each that the method and some baseline have."""
         known = {column.name: column for column in self.board.filled}
-        for name in (name for name in names if name not in known):
-            raise BokehError(f"--column {name}: {self.board.name} has no such column; {nearest(name, known)}")
-        return [known[name] for name in names] or [column for column in known.values() if self.differences(column)]
+        for name in names:
+            if name not in known:
+                raise BokehError(f"--column {name}: {self.board.name} has no such column; {nearest(name, known)}")
+        usual = self.board.short_columns if short else self.board.filled
+        return [known[name] for name in names] or [column for column in usual if self.differences(column)]
 
-    def differences(self, column: Column) -> dict[str, Difference]:
-        found = {one.name: (self.own.means[column.name] - one.means[column.name]).dropna() for one in self.baselines}
-        found = {name: values for name, values in found.items() if len(values)}
-        corrected = statistics.holm(list(map(statistics.paired_p, found.values())))
-        return {
-            name: Difference(float(values.mean()), *statistics.interval(values), float(p))
-            for (name, values), p in zip(found.items(), corrected)
-        }
+    def differences(self, column: Column, others: Sequence[Standing] | None = None) -> dict[str, Difference]:
+        """The method's mean less each baseline's, or each of these others'. They are corrected as one family."""
+        pairs = [(self.own.name, one.name) for one in (self.baselines if others is None else others)]
+        return {other: difference for (_, other), difference in self.board.compare(column, pairs).items()}
+
+
+def _places_of(method: str, boards: Sequence[Board], dataset: Dataset, track: str) -> dict[Board, Standing]:
+    own = {board: one for board in boards for one in board.standings if _is_named(one, method)}
+    if not own:
+        names = (name for board in boards for name in board.by_name)
+        raise BokehError(f"no row on {dataset.folder} is named '{method}'; {nearest(method, names)}")
+    on_track = {board: one for board, one in own.items() if board.record.track == track}
+    if not on_track:
+        tracks = ", ".join(sorted({board.record.track for board in own}))
+        raise BokehError(f"{method} has rows only on the track {tracks}; give the flags that you gave `score`.")
+    ranked = {board: one for board, one in on_track.items() if one.name in board.places}
+    if not ranked:
+        board, one = next(iter(on_track.items()))
+        remedy = " ".join(one.doubts) if one.is_mistaken else "Finish scoring it, or give --scenes."
+        raise BokehError(f"{method} is not ranked on {board.name}. {remedy}")
+    return ranked
 
 
 def _is_named(standing: Standing, method: str) -> bool:
     """By its row's name, or by what `score --method` took."""
     if standing.name == method:
         return True
-    found, (where, _, attribute) = recall(standing.record), method.rpartition(":")
+    found = recall(standing.record)
+    where, _, attribute = method.rpartition(":")
     if not (found and where):
         return False
     theirs, _, their_attribute = found.method.rpartition(":")

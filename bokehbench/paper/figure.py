@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import matplotlib
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
@@ -18,7 +19,6 @@ from scipy import ndimage
 from bokehbench import images
 from bokehbench.errors import BokehError
 from bokehbench.formats.results import image_id
-from bokehbench.leaderboard import text
 from bokehbench.measures import Column
 from bokehbench.paper.comparison import Comparison
 from bokehbench.paper.pictures import Case, Panels
@@ -26,7 +26,7 @@ from bokehbench.paper.pictures import Case, Panels
 BASELINES = 4  # the best ones are shown, unless the user chooses
 _CROP = 0.2  # of the short side
 _WIDTH_INCHES, _DPI = 7.0, 400
-_FONT_PT, _HEADING_LINES = 6.5, 6
+_FONT_PT, _HEADING_LINES, _HEADING_GAP_PT = 6.5, 6, 8
 _STYLE = {"text.parse_math": False, "font.size": _FONT_PT, "pdf.fonttype": 42}
 
 
@@ -54,9 +54,10 @@ def _parsed(text: str, comparison: Comparison) -> Case:
     return Case("", int(match[1]), int(match[2]), (int(match[3]), int(match[4]), int(match[5])) if match[3] else None)
 
 
-def _crop_of(case: Case, errors: Sequence[np.ndarray]) -> tuple[int, int, int]:
-    """Unless it is given: where the methods that are shown err most, all together."""
-    height, width = errors[0].shape
+def crop_of(case: Case, panels: Panels) -> tuple[int, int, int]:
+    """Unless it is given: where the methods that are shown differ most from each other."""
+    spread = torch.stack(panels.pictures).std(0).mean(0).numpy()
+    height, width = spread.shape
     if case.crop:
         left, top, side = case.crop
         if side < 2 or left + side > width or top + side > height:
@@ -65,9 +66,8 @@ def _crop_of(case: Case, errors: Sequence[np.ndarray]) -> tuple[int, int, int]:
             )
         return case.crop
     side = max(2, round(_CROP * min(height, width)))
-    sums = ndimage.uniform_filter(np.sum(errors, 0), side)[side // 2 :, side // 2 :][
-        : height - side + 1, : width - side + 1
-    ]
+    means = ndimage.uniform_filter(spread, side)[side // 2 :, side // 2 :]
+    sums = means[: height - side + 1, : width - side + 1]
     top, left = divmod(int(sums.argmax()), sums.shape[1])
     return left, top, side
 
@@ -78,7 +78,7 @@ def _heading(name: str, inches: float) -> str:
     lines = [name]
     for letters in range(len(name), 1, -1):
         lines = textwrap.wrap(name, letters, max_lines=_HEADING_LINES, placeholder="…")
-        if all(measure(line, font, ismath=False)[0] <= 72 * inches - 2 for line in lines):
+        if all(measure(line, font, ismath=False)[0] <= 72 * inches - _HEADING_GAP_PT for line in lines):
             break
     return "\n".join(lines)
 
@@ -86,7 +86,7 @@ def _heading(name: str, inches: float) -> str:
 def draw(panels: Sequence[Panels], cases: Sequence[Case], names: Sequence[str], column: Column) -> dict[str, bytes]:
     """figure.pdf and figure.png."""
     errors = [[(picture - one.truth).abs().mean(0).numpy() for picture in one.pictures] for one in panels]
-    crops = list(map(_crop_of, cases, errors))
+    crops = list(map(crop_of, cases, panels))
     windows = [np.s_[top : top + side, left : left + side] for left, top, side in crops]
     scale = max(
         0.02,
@@ -113,7 +113,7 @@ def draw(panels: Sequence[Panels], cases: Sequence[Case], names: Sequence[str], 
                 if place == 0:
                     whole.set_ylabel(f"{case.title} {image_id(case.scene, case.lens)}".strip(), labelpad=1)
                 if is_method:
-                    score = f"{text.figure(one.scores[place - 1], column)} {column.unit}".strip()
+                    score = f"{column.figure(one.scores[place - 1])} {column.unit}".strip()
                     box = {"facecolor": "black", "alpha": 0.6, "pad": 1, "linewidth": 0}
                     whole.text(0.03, 0.04, score, color="white", transform=whole.transAxes, bbox=box)
                     error_axes = _show(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from bokehbench import images, metrics
+from bokehbench import images
 from bokehbench.base.devices import pick_device
 from bokehbench.base.parallel import Execution
 from bokehbench.base.progress import progress
@@ -18,12 +18,11 @@ from bokehbench.harness.entries import Entry
 from bokehbench.harness.inputs import Track
 from bokehbench.harness.method_entry import MethodEntry, close_methods
 from bokehbench.harness.predictions import Predictions
+from bokehbench.harness.replay import OTHER_MACHINE_DB, decibels
 from bokehbench.harness.sources import recall
 from bokehbench.isolation import Surroundings
-from bokehbench.leaderboard.boards import Standing
+from bokehbench.leaderboard.standing import Standing
 from bokehbench.paper.comparison import Comparison
-
-_SAME_DB = 0.05  # by which another device may move a picture's PSNR
 
 
 class Case(NamedTuple):
@@ -62,7 +61,9 @@ class Renderer:
         ]
 
     def _pictures(self, standing: Standing, samples: Sequence[Sample], cases: Sequence[Case]) -> Iterator[Tensor]:
-        entry, device, with_map = None, pick_device(self.device), standing.record.card.needs_disparity
+        entry = None
+        device = pick_device(self.device)
+        with_map = standing.record.card.needs_disparity
         try:
             for sample, case in zip(samples, cases):
                 if kept := standing.contender.picture(case.scene, case.lens):
@@ -75,8 +76,8 @@ class Renderer:
                         sample, self.track.inputs(self.dataset, sample, with_map and entry.timed), device
                     ) as ready:
                         picture = images.quantise(ready.predict(case.lens).image)
-                now = metrics.score(picture, sample.bokeh(case.lens), sample.band(case.lens), lpips=False)["psnr"] or 0
-                if abs(now - (then := _row(standing, case)["psnr"])) > _SAME_DB:
+                now, _ = decibels(picture, sample, case.lens)
+                if abs(now - (then := _row(standing, case)["psnr"])) > OTHER_MACHINE_DB:
                     raise BokehError(
                         f"{standing.name} now gives {now:.2f} dB on {image_id(case.scene, case.lens)}, and its row has "
                         f"{then:.2f}, so the figure would not match the table; score it again."
@@ -100,7 +101,7 @@ class Renderer:
         else:
             remedy = "give --code file.py:attr or --predictions" if is_own else "choose the rows with --against"
             raise BokehError(f"{standing.name} cannot be rendered here; {remedy}, or score it with --all-pictures.")
-        entry.describe(self.dataset, self.track, pick_device(self.device), record.card)
+        entry.try_out(self.dataset, self.track, pick_device(self.device), record.method, record.card)
         return entry
 
 

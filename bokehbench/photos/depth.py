@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from bokehbench import images
-from bokehbench.base import files
+from bokehbench.base.folders import walk
+from bokehbench.base.hashes import digest, sha256
 from bokehbench.base.memory import release_memory
 from bokehbench.base.switches import exact_float32
 from bokehbench.catalogue import DEPTH_MODEL, DEPTH_REVISION
@@ -47,7 +48,7 @@ class DepthModel:
         """`text` is a folder, or a hub name with an optional @REVISION."""
         inverted = ", inverted" if distance else ""
         if (folder := Path(text).resolve()).is_dir():  # a folder's name says nothing of what is in it
-            content = files.digest(sorted(map(files.sha256, files.walk(folder))))
+            content = digest(sorted(map(sha256, walk(folder))))
             return cls(str(folder), None, f"{folder.name}@{content[:8]}{inverted}", distance)
         name, _, revision = text.partition("@")
         revision = DEPTH_REVISION if text == DEPTH_MODEL else _commit_of(name, revision or None)
@@ -145,7 +146,7 @@ class MapFolder:
     @classmethod
     def at(cls, folder: Path, distance: bool = False) -> "MapFolder":
         maps = Stems.under(folder)
-        content = files.digest(sorted((stem, list(map(files.sha256, paths))) for stem, paths in maps.paths.items()))
+        content = digest(sorted((stem, list(map(sha256, paths))) for stem, paths in maps.paths.items()))
         return cls(maps, f"{maps.folder.name}@{content[:8]}" + (", inverted" if distance else ""), distance)
 
     def check(self, scenes: Sequence[Sequence[str]]) -> None:

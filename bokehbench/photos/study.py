@@ -11,6 +11,7 @@ from torch import Tensor
 from bokehbench import images
 from bokehbench.base import files
 from bokehbench.base.devices import pick_device
+from bokehbench.base.folders import claim
 from bokehbench.base.progress import progress
 from bokehbench.base.records import Record, check_version, read_table
 from bokehbench.errors import BokehError
@@ -49,7 +50,7 @@ def build_study(path: Path, out: Path, device: str = "auto") -> Key:
         raise BokehError(f"{path}: names a method twice; list each once.")
     if (out / "key.json").exists():
         raise BokehError(f"{out} holds a study, whose votes need its key; give another --out.")
-    files.claim(out, "a user study")
+    claim(out, "a user study")
     pairs: dict[str, Pair] = {}
     trials = []
 

@@ -12,8 +12,9 @@ import torch
 from filelock import FileLock, Timeout
 from torch import Tensor, nn
 
-from bokehbench.base import files
 from bokehbench.base.devices import hardware
+from bokehbench.base.folders import claim
+from bokehbench.base.hashes import sha256
 from bokehbench.base.progress import progress
 from bokehbench.catalogue import networks, shipped_weights
 from bokehbench.errors import BokehError, log, nearest
@@ -96,7 +97,7 @@ def train(run: Job) -> Header:
     lock = FileLock(run.out / ".lock", blocking=False)
     try:
         if not ranks.rank():
-            files.claim(run.out, f"training {run.network}")
+            claim(run.out, f"training {run.network}")
             lock.acquire()
         return _train(run, device)
     except Timeout:
@@ -186,7 +187,7 @@ def _built_on(run: Job) -> str | None:
     other = networks()[run.network].builds_on
     if not other:
         return None
-    return f"{other} with SHA-256 {files.sha256(run.weights or shipped_weights(other))[:16]}"
+    return f"{other} with SHA-256 {sha256(run.weights or shipped_weights(other))[:16]}"
 
 
 def _check_same_run(run: Job, saved: Header, identity: dict[str, Any]) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bokehbench import images
-from bokehbench.base import files
+from bokehbench.base.folders import walk
 from bokehbench.errors import BokehError, describe, log
 from bokehbench.generator.meshes import gltf, obj, ply, stl
 from bokehbench.generator.meshes.parts import Piece, parts_of
@@ -56,7 +56,7 @@ def find_meshes(root: Path) -> list[Path]:
     """Files of a kind that is not read are named."""
     if not root.is_dir():
         raise BokehError(f"{root}: no such folder; give a folder of {', '.join(READERS)} files.")
-    paths = files.walk(root)
+    paths = walk(root)
     others = [
         p for p in paths if p.suffix.lower() not in ("", *READERS, *_COMPANIONS) and not images.has_picture_suffix(p)
     ]

@@ -10,8 +10,7 @@ from urllib.parse import unquote
 
 from PIL import Image
 
-from bokehbench.base import files
-from bokehbench.base.records import decode_text
+from bokehbench.base.folders import walk
 from bokehbench.errors import BokehError
 from bokehbench.generator.solid.textures import as_rgba, within_limit
 
@@ -26,10 +25,8 @@ def check_count(triangles: int, at_least: bool = False) -> None:
 
 
 def as_text(data: bytes) -> str:
-    try:
-        return decode_text(data, "")
-    except BokehError:  # older exporters write their names and comments in Latin-1
-        return data.decode("latin-1").replace("\r\n", "\n").replace("\r", "\n")
+    """Older exporters write names and comments in their system's encoding. Those bytes are kept as they are."""
+    return io.TextIOWrapper(io.BytesIO(data), "utf-8-sig", "surrogateescape").read()
 
 
 def as_picture(data: bytes, name: str) -> Image.Image:
@@ -96,7 +93,7 @@ class Source:
         """The one file of this name, in any case, under the nearest folder that has any, unless another mesh's."""
         for folder in (folder for folder in self.path.parents if folder.is_relative_to(self.root)):
             if folder not in self._listings:
-                self._listings[folder] = files.walk(folder)
+                self._listings[folder] = walk(folder)
             listing = self._listings[folder]
             if found := [path for path in listing if path.name.casefold() == name.casefold()]:
                 meshes = (path for path in listing if path.suffix.lower() in self.mesh_suffixes)

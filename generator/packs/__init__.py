@@ -6,6 +6,8 @@ from functools import cache
 from pathlib import Path, PurePosixPath
 
 from bokehbench.base import files
+from bokehbench.base.folders import cache_dir
+from bokehbench.base.hashes import sha256
 from bokehbench.base.records import Record
 from bokehbench.errors import BokehError
 
@@ -37,10 +39,10 @@ class Item(Record):
     @property
     def cached(self) -> Path:
         suffix = ".zip" if self.member else PurePosixPath(self.path).suffix
-        return files.cache_dir() / self.pack / (self.sha256 + suffix)
+        return cache_dir() / self.pack / (self.sha256 + suffix)
 
     def is_cached(self) -> bool:
-        return self.cached.is_file() and files.sha256(self.cached) == self.sha256
+        return self.cached.is_file() and sha256(self.cached) == self.sha256
 
     def offer(self, content: bytes) -> None:
         """Cache the content if it is this item's. No name from an archive is ever written."""

@@ -10,6 +10,7 @@ from typing import IO
 import imagecodecs
 
 from bokehbench.base import files
+from bokehbench.base.members import MAX_MEMBER_BYTES, check_member, read_member
 from bokehbench.errors import BokehError, describe
 from bokehbench.generator import packs
 from bokehbench.generator.packs import Item
@@ -39,16 +40,16 @@ def _ar_members(file: IO[bytes]) -> Iterator[tuple[str, int]]:
 
 def _take_from_deb(file: IO[bytes], wanted: Sequence[Item]) -> None:
     name, size = next(member for member in _ar_members(file) if member[0].startswith("data.tar"))
-    files.check_member(file.name, name, size, regular=True)
+    check_member(file.name, name, size, regular=True)
     data = file.read(size)
     if name.endswith(".zst"):  # Ubuntu's
-        data = bytes(imagecodecs.zstd_decode(data, out=files.MAX_MEMBER_BYTES))
+        data = bytes(imagecodecs.zstd_decode(data, out=MAX_MEMBER_BYTES))
     with tarfile.open(fileobj=io.BytesIO(data)) as archive:
         for member in archive:
             items = [item for item in wanted if item.path == member.name.removeprefix("./")]
             if not (items and member.isreg()):
                 continue
-            files.check_member(file.name, member.name, member.size, regular=True)
+            check_member(file.name, member.name, member.size, regular=True)
             stream = archive.extractfile(member)
             content = stream.read() if stream else b""
             for item in items:
@@ -61,7 +62,7 @@ def folder_of(library: bytes, member: str) -> bytes:
     with zipfile.ZipFile(io.BytesIO(library)) as source, zipfile.ZipFile(out, "w") as target:
         for name in sorted(source.namelist()):
             if name.startswith(folder) and not name.endswith("/"):
-                target.writestr(_plain_entry(name.removeprefix(folder)), files.read_member(source, name))
+                target.writestr(_plain_entry(name.removeprefix(folder)), read_member(source, name))
     return out.getvalue()
 
 
@@ -76,7 +77,7 @@ def _take_from_saved(file: IO[bytes], wanted: Sequence[Item]) -> None:
         names = set(archive.namelist())
         for item in wanted:
             if item.cached.name in names:
-                item.offer(files.read_member(archive, item.cached.name))
+                item.offer(read_member(archive, item.cached.name))
 
 
 def save(pack: str, out: Path) -> None:

@@ -10,6 +10,9 @@ from urllib.parse import urlsplit
 
 from bokehbench.base import files
 from bokehbench.base.download import download
+from bokehbench.base.folders import cache_dir
+from bokehbench.base.hashes import digest
+from bokehbench.base.names import slug
 from bokehbench.errors import BokehError, describe, log, some
 from bokehbench.generator import packs
 from bokehbench.generator.packs import archives, debian
@@ -19,7 +22,7 @@ MIRROR = "BOKEHBENCH_DEBIAN_MIRROR"
 
 def fetch(pack: str, source: str | None = None, ask: Callable[[], str] | None = None) -> int:
     """Returns the pack's size. `ask` gets a mirror from the user, when all else has failed."""
-    with files.locked(files.cache_dir() / "downloads"):
+    with files.locked(cache_dir() / "downloads"):
         job = _Job(pack, packs.missing(pack))
         if source:
             job.take_from(source)
@@ -101,7 +104,7 @@ class _Job:
             yield package, version
 
     def _try_url(self, url: str, package: str | None = None) -> bool:
-        path = files.cache_dir() / "downloads" / files.digest(url) / files.slug(url.rpartition("/")[2])
+        path = cache_dir() / "downloads" / digest(url) / slug(url.rpartition("/")[2])
 
         def obtain() -> Path:
             download(url, path)

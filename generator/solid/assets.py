@@ -6,7 +6,7 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from bokehbench.base import files
+from bokehbench.base.hashes import digest
 from bokehbench.errors import BokehError, log
 from bokehbench.generator import packs
 from bokehbench.generator.assets import USERS_CREDIT, Asset, is_in_split, load_backgrounds, name_in, part_of
@@ -44,7 +44,7 @@ class SolidAssets:
     def fingerprint(self) -> str:
         meshes = [(mesh.sha256, mesh.rotation, mesh.metres) for mesh in self.meshes]
         reader = [READER_VERSION] if any(mesh.root for mesh in self.meshes) else []
-        return files.digest([asset.sha256 for asset in self.backgrounds], meshes, *reader)
+        return digest([asset.sha256 for asset in self.backgrounds], meshes, *reader)
 
 
 def load_solid_assets(recipe: SolidRecipe) -> SolidAssets:

@@ -4,7 +4,10 @@ for (const button of document.querySelectorAll("th button")) {
     const order = head.ariaSort ? (head.ariaSort === "ascending" ? "descending" : "ascending") : button.dataset.first;
     for (const other of table.querySelectorAll("[aria-sort]")) other.removeAttribute("aria-sort");
     head.ariaSort = order;
-    const key = (row) => row.cells[head.cellIndex].dataset.value ?? "";
+    const key = (row) => {
+      const text = row.cells[head.cellIndex].firstChild.textContent;
+      return head.cellIndex ? (Number.isNaN(parseFloat(text)) ? "" : parseFloat(text)) : text;
+    };
     const compare = (a, b) => {
       if (a === "" || b === "") return (a === "") - (b === "");  // empty cells stay last
       return (order === "ascending" ? 1 : -1) * (head.cellIndex ? a - b : a.localeCompare(b));

@@ -1,5 +1,6 @@
 const views = JSON.parse(document.getElementById("views").textContent);
 const part = (id) => document.getElementById(id);
+const CONTROLS = ["view", "method", "show-error", "show-band", "show-highlights", "zoom", "split"];
 const OWN_CREDIT = "The credits and licences of this scene's sources are in its dataset's card.";
 
 function thumbnail({ name, file }, index) {
@@ -11,7 +12,7 @@ function thumbnail({ name, file }, index) {
 
 function choices() {
   const view = views[part("view").selectedIndex];
-  return [...view.methods, { name: "the sharp photo", file: view.input, scores: "" }];
+  return [...view.methods, { name: "the input", file: view.input, scores: "" }];
 }
 
 function chooseView() {
@@ -27,6 +28,9 @@ function draw() {
   part("prediction").src = part("error-prediction").src = method.file;
   part("band").src = view.band;
   part("band").hidden = !part("show-band").checked;
+  part("show-highlights").disabled = !view.highlights;
+  part("highlights").src = view.highlights || view.band;
+  part("highlights").hidden = !(view.highlights && part("show-highlights").checked);
   part("errors").hidden = !part("show-error").checked;
   part("left-name").textContent = [method.name, !part("errors").hidden && "error × 5", method.scores].filter(Boolean).join(", ");
   part("credit").textContent = view.credit || OWN_CREDIT;
@@ -41,12 +45,44 @@ function divide() {
   const frame = part("frame"), x = frame.clientWidth * part("split").value / 100;
   part("left").style.clipPath = `inset(0 calc(100% - ${frame.scrollLeft + x}px) 0 0)`;
   part("divider").style.left = `${x}px`;
+  part("link").href = `#${new URLSearchParams(state())}`;
 }
 
-function zoom() {
+// What a link to this view holds: each control's value, and the point at the middle of the window.
+function state() {
+  const values = CONTROLS.map((id) => [id, part(id).type === "checkbox" ? +part(id).checked : part(id).value]);
+  return [...values, ...centre().map((share, axis) => ["xy"[axis], share.toFixed(3)])];
+}
+
+function follow() {
+  const values = new URLSearchParams(location.hash.slice(1));
+  if (!views.some((view) => view.title === values.get("view"))) return chooseView();
+  part("view").value = values.get("view");
+  chooseView();
+  for (const id of CONTROLS.filter((id) => values.has(id))) {
+    if (part(id).type === "checkbox") part(id).checked = values.get(id) === "1";
+    else part(id).value = values.get(id);
+  }
+  if (part("method").selectedIndex < 0) part("method").selectedIndex = 0;
+  draw();
+  part("truth").decode().then(() => {
+    zoomAround(+values.get("x"), +values.get("y"));
+    part("viewer").scrollIntoView();
+  });
+}
+
+function centre() {
+  const frame = part("frame"), stage = part("stage");
+  return [
+    (frame.scrollLeft + frame.clientWidth / 2) / stage.offsetWidth,
+    (frame.scrollTop + frame.clientHeight / 2) / (stage.offsetHeight || 1),
+  ];
+}
+
+const zoom = () => zoomAround(...centre());
+
+function zoomAround(x, y) {
   const frame = part("frame"), stage = part("stage"), truth = part("truth"), factor = part("zoom").value;
-  const x = (frame.scrollLeft + frame.clientWidth / 2) / stage.offsetWidth;
-  const y = (frame.scrollTop + frame.clientHeight / 2) / stage.offsetHeight;
   frame.style.aspectRatio = factor > 1 ? `${truth.naturalWidth} / ${truth.naturalHeight}` : "";
   stage.style.width = `${100 * factor}%`;
   stage.classList.toggle("zoomed", factor > 1);
@@ -63,6 +99,14 @@ part("divider").addEventListener("pointermove", (event) => {
   part("split").value = 100 * (event.clientX - part("frame").getBoundingClientRect().left) / part("frame").clientWidth;
   divide();
 });
+part("stage").addEventListener("pointerdown", (event) => {
+  if (event.pointerType === "touch") return;  // a finger scrolls by itself
+  event.preventDefault();
+  part("stage").setPointerCapture(event.pointerId);
+});
+part("stage").addEventListener("pointermove", (event) => {
+  if (part("stage").hasPointerCapture(event.pointerId)) part("frame").scrollBy(-event.movementX, -event.movementY);
+});
 for (const button of document.querySelectorAll("#gallery button")) {
   button.addEventListener("click", () => { part("view").selectedIndex = button.dataset.view; chooseView(); });
 }
@@ -70,7 +114,8 @@ part("view").addEventListener("input", chooseView);
 part("zoom").addEventListener("input", zoom);
 part("truth").addEventListener("load", zoom);
 part("frame").addEventListener("scroll", divide);
-for (const id of ["method", "show-band", "show-error", "split"]) part(id).addEventListener("input", draw);
+for (const id of ["method", "show-band", "show-highlights", "show-error", "split"]) part(id).addEventListener("input", draw);
 addEventListener("resize", divide);
-addEventListener("pageshow", chooseView);  // after Back, a browser may have put the controls back by itself
+addEventListener("hashchange", follow);
+addEventListener("pageshow", follow);  // after Back, a browser may have put the controls back by itself
 chooseView();

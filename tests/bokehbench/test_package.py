@@ -85,3 +85,10 @@ def test_links_in_the_docs_lead_somewhere():
     links = [page.parent / link for page in pages for link in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())]
     assert links
     assert [link for link in links if not link.exists()] == []
+
+
+def test_help_lists_the_commands_in_the_order_of_use_with_whole_summaries():
+    text = run("--help").partition("Commands:")[2]
+    places = [text.index(f"\n  {name} ") for name in ("demo", "assets", "generate", "score", "leaderboard", "validate")]
+    assert places == sorted(places)
+    assert "..." not in text

@@ -11,12 +11,12 @@ from bokehbench import Aperture, BokehError, Dataset, Lens, evaluate, get_method
 from bokehbench.base.devices import take_gpu_in_turn
 from bokehbench.base.parallel import Execution
 from bokehbench.base.switches import read_switches, set_switches
-from bokehbench.formats.results import METRICS, find_runs
+from bokehbench.formats.results import find_runs
 from bokehbench.generator import backends
 from bokehbench.metrics import lpips
 from bokehbench.training import ranks
 from fake_gpu import FakeGpu
-from helpers import CLASSICAL, LEARNED, contents, layered, psnr, refused, run, texture
+from helpers import CLASSICAL, LEARNED, METRICS, contents, layered, psnr, refused, run, texture
 
 both = pytest.mark.parametrize("kind", ["cuda", "mps"])
 QUICK = {"scenes": 1, "lpips": False}

@@ -3,7 +3,7 @@ import pytest
 from PIL import Image
 
 from bokehbench import Dataset, images
-from bokehbench.base import files
+from bokehbench.base.folders import walk
 from bokehbench.generator import assets, packs
 from helpers import disc, run, texture
 
@@ -82,7 +82,7 @@ def test_linked_folder_is_followed_once(folder, tmp_path):
     (folder / "bg/linked").symlink_to(tmp_path / "elsewhere")
     (tmp_path / "elsewhere/loop").symlink_to(folder / "bg")
     assert [split.fingerprint for split in both_splits(folder)] == before
-    assert len(files.walk(folder / "bg")) == 25
+    assert len(walk(folder / "bg")) == 25
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import pytest
 
 from bokehbench import Dataset
 from bokehbench.base import files
+from bokehbench.base.hashes import sha256
 from bokehbench.formats import shipped
 from bokehbench.formats.shards import MANIFEST, Manifest, Sample, write_samples
 from bokehbench.generator import maker
@@ -34,7 +35,7 @@ def test_wrong_truth_under_a_right_hash_is_refused_and_made_again(official, data
     with files.atomic(own_data / "shard-00001.tar") as file:
         write_samples(file, [good, bad])
     manifest = Manifest.load(own_data / MANIFEST)
-    forged = manifest.shards[1].model_copy(update={"sha256": files.sha256(own_data / "shard-00001.tar")})
+    forged = manifest.shards[1].model_copy(update={"sha256": sha256(own_data / "shard-00001.tar")})
     manifest.model_copy(update={"shards": (manifest.shards[0], forged)}).save(own_data / MANIFEST)
     Dataset(own_data).verify()
     message = refused("verify", own_data)

@@ -5,10 +5,8 @@ from bokehbench.measures import USUAL_COLUMNS
 
 
 def drawn(hardware):
-    shared = {"lens_seconds": 1.0, "prepare_seconds": 0.0, "scenes": 1, "images": 1, "psnr_ob": 30.0}
-    return against_time(
-        pd.DataFrame({"method": list("abc"), "hardware": hardware} | shared), USUAL_COLUMNS[1], styles_for("abc")
-    )
+    points = dict.fromkeys("abc", pd.Series({1.0: 30.0}))
+    return against_time(points, dict(zip("abc", hardware)), USUAL_COLUMNS[1], styles_for("abc"))
 
 
 def test_times_from_different_hardware_are_told_apart():

@@ -6,18 +6,19 @@ from functools import cache
 import pandas as pd
 import pytest
 
-from bokehbench.base import files
 from bokehbench.base.devices import CPU
-from bokehbench.catalogue import BUILTINS, RUNNABLE, builtin_of, shipped_weights, version_of
-from bokehbench.formats.results import METRICS, find_runs
+from bokehbench.base.hashes import sha256
+from bokehbench.catalogue import BUILTINS, RUNNABLE, shipped_weights
+from bokehbench.formats.results import find_runs
 from bokehbench.formats.shipped import published_times
 from bokehbench.generator.recipes import RECIPES
-from bokehbench.harness import fingerprint
+from bokehbench.harness.probe import probe, tiny_scene
 from bokehbench.isolation import Surroundings, open_method
+from bokehbench.leaderboard.pictures import shipped_views
 from bokehbench.leaderboard.suites import SUITES, suite_of
-from bokehbench.leaderboard.views import shipped_views
 from bokehbench.tracks import CLEAN
-from helpers import ROOT, run
+from bokehbench.variant import Variant
+from helpers import METRICS, ROOT, run
 
 VARIANTS = set(RUNNABLE) - set(BUILTINS)  # these need only the lite rows
 WITH_RECOVERY = {f"{name},highlights=true" for name in ("parallax", "bokehme", "mpib-3bg", "scatter")}
@@ -28,6 +29,10 @@ def site(tmp_path_factory):
     folder = tmp_path_factory.mktemp("published")
     run("leaderboard", ROOT / "results", "--out", folder)
     return folder
+
+
+def version_of(name):
+    return Variant.parse(name).card.version
 
 
 @cache
@@ -65,7 +70,7 @@ def test_every_suite_has_whole_rows_of_every_method_that_applies(site):
         recipe = RECIPES[part.set.name]
         both = table[(table.dataset_id == part.set.dataset_id) & (table.track == part.track)]
         board = both[~both.beside_longer]
-        due = {n for n in RUNNABLE if builtin_of(n).card.apertures or not recipe.random_apertures}
+        due = {n for n in RUNNABLE if Variant.parse(n).card.apertures or not recipe.random_apertures}
         due |= WITH_RECOVERY if suite.name in ("lights", "photo-only") else set()
         assert set(both.method) >= due
         assert set(board.method) >= due - VARIANTS
@@ -139,8 +144,8 @@ def test_shipped_method_is_the_one_that_was_scored(name):
     """If this fails, the method or its weights changed: raise its version and score it again."""
     own = [record for record in records() if record.method == name]
     assert len(own) >= (3 if name in WITH_RECOVERY else 7)
-    probe = fingerprint.probe(open_method(name, (), CPU, Surroundings()), *fingerprint.tiny_scene()).values
+    summary = probe(open_method(name, (), CPU, Surroundings()), tiny_scene()).values
     for record in own:
         assert record.card.version == version_of(name)
-        assert record.weights == {network: files.sha256(shipped_weights(network)) for network in record.weights}
-        assert record.probe == pytest.approx(probe, abs=1e-4)
+        assert record.weights == {network: sha256(shipped_weights(network)) for network in record.weights}
+        assert record.probe == pytest.approx(summary, abs=1e-4)

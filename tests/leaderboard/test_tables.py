@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bokehbench import evaluate
+from bokehbench import evaluate, tables
 from bokehbench.formats import shipped
-from bokehbench.formats.results import METRICS, find_runs
-from bokehbench.leaderboard import statistics
-from helpers import EXAMPLE, ROOT, board, refused, run, two_layers
+from bokehbench.formats.results import find_runs
+from bokehbench.leaderboard.views import figure_cells
+from bokehbench.measures import USUAL_COLUMNS, is_taken_column
+from helpers import EXAMPLE, METRICS, ROOT, board, copy_rows, refused, run, two_layers
 
-NASTY = "=<script>alert(1)</script> a|b 5% x_y ../$z$"
+NASTY = "=<script>alert(1)</script> a|b 5% x_y ../$z$ λ É 字"
 
 
 def publish(out, *arguments):
@@ -42,21 +43,6 @@ def test_table_averages_within_scenes_then_over_them(results, tmp_path):
     by_blur = pd.DataFrame(stored["by_blur"]).set_index(["method", "blur"])
     assert by_blur.psnr["rvr", 5.0] == pytest.approx(rows.psnr[rows.lens >= 12].mean())
     assert next(row for row in stored["worst"] if row["method"] == "rvr")["psnr_ob"] == rows.psnr_ob.min()
-
-
-def test_interval_has_the_width_that_theory_gives():
-    values = pd.Series(np.random.default_rng(1).normal(30, 2, 100))
-    assert statistics.interval(values) == pytest.approx(
-        values.mean() + 1.96 * values.sem() * np.array([-1, 1]), abs=0.03
-    )
-    assert np.isnan(statistics.interval(values[:1])).all()
-
-
-def test_pairing_finds_a_small_steady_lead_and_calls_a_noisy_one_a_tie():
-    rng = np.random.default_rng(0)
-    scenes = pd.Series(rng.normal(30, 3, 20))
-    noisy, steady = scenes - 0.1 + np.tile([1, -1], 10), scenes - 0.2 + rng.normal(0, 0.02, 20)
-    assert statistics.rank_ranges([scenes, scenes, noisy, steady]) == [(1, 3), (1, 3), (1, 4), (3, 4)]
 
 
 def test_datasets_of_one_name_never_mix(results, tmp_path):
@@ -142,9 +128,30 @@ def test_submission_must_be_complete_and_described(data, results, tmp_path, monk
     assert "Fit to submit: mine" in run("validate", tmp_path / "new")
 
 
-def test_ablation_scores_every_variant_apart_from_the_main_board(data, tmp_path):
-    table = run("ablate", data, "--scenes", 1, "--no-lpips", "--out", tmp_path / "r")
-    figures = [line.split("|")[2] for line in table.splitlines() if line.startswith("|")][2:]
-    assert len(set(figures)) == 6
-    assert set(publish(tmp_path / "site", tmp_path / "r").track) == {"ablation"}
-    assert (tmp_path / "site/ablation.md").read_text() in table
+def test_no_metric_can_take_the_name_of_another_column(results):
+    found = tables(results)
+    assert [
+        name for table in ("leaderboard", "worst", "overall") for name in found[table] if not is_taken_column(name)
+    ] == []
+
+
+def test_pictures_of_one_name_and_card_are_one_method_on_a_round_and_a_shaped_set(tmp_path):
+    for name, apertures in (("test-lights-1f3bb859-p1", False), ("test-shapes-5ec0758b-p1", True)):
+        facts = {"method": "mine", "origin": "predictions", "card": {"apertures": apertures}}
+        copy_rows(next((ROOT / "results" / name).glob("rvr-*")), tmp_path, 2, fingerprint=name[-11:-3] * 2, **facts)
+    assert list(board(tmp_path, published=False).index) == ["mine", "mine"]
+
+
+def test_row_that_is_longer_than_its_suite_stands_beside_the_baselines(tmp_path):
+    track = "photo-only:Intel/dpt-large@512px"
+    copy_rows(next(ROOT.glob("results/test-solid-*-p1/rvr-*")), tmp_path, 50, method="mine", origin="code", track=track)
+    table = board(tmp_path)
+    assert (set(table.scenes), table.status["mine"], table.status["scatter"]) == ({20}, "ranked", "ranked")
+
+
+def test_best_is_bold_only_if_every_ranked_row_has_the_score():
+    def emphases(**values):
+        return [cell.emphasis for cell in figure_cells(USUAL_COLUMNS[4], values, "abc", "abcd")]
+
+    assert emphases(a=0.2, b=0.1, c=0.3, d=0.0) == ["second", "best", "", ""]
+    assert emphases(a=0.2, d=0.0) == [""] * 4

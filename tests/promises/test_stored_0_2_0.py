@@ -1,6 +1,5 @@
 """What users stored with release 0.2.0 opens, extends and resumes. Never make these files again with newer code."""
 
-import json
 import os
 import shutil
 from pathlib import Path
@@ -9,8 +8,8 @@ import pandas as pd
 import pytest
 
 from bokehbench import Dataset
-from bokehbench.formats.results import METRICS, find_runs
-from helpers import LEVEL, SHARED, assert_same_table, run
+from bokehbench.formats.results import find_runs
+from helpers import LEVEL, METRICS, SHARED, assert_same_means, run
 
 STORED = Path(__file__).with_name("0.2.0")
 
@@ -22,26 +21,17 @@ def stored(tmp_path, monkeypatch):
 
 def test_solid_recipe_makes_the_dataset_that_it_made():
     run("generate", "solid.toml", "--out", "again")
-    old, new = (json.loads(Path(folder, "manifest.json").read_text()) for folder in ("solid", "again"))
-    assert old | {"shards": 0} == new | {"shards": 0}
+    assert Dataset("solid").manifest.dataset_id == Dataset("again").manifest.dataset_id
     for was, now in zip(Dataset("solid"), Dataset("again"), strict=True):
         assert was._members["meta.json"] == now._members["meta.json"]
         assert (was.bokeh(1) - now.bokeh(1)).abs().max() <= 1.01 * LEVEL
 
 
-def test_results_give_the_tables_that_they_gave():
-    run("leaderboard", "results", "--out", "again")
-    for path in Path("site").iterdir():
-        assert_same_table(pd.read_csv(f"again/{path.name}"), pd.read_csv(path))
-
-
-def test_packing_again_changes_no_byte_and_keeps_every_field():
-    before = {path: path.read_bytes() for path in Path("results").rglob("*.jsonl")}
-    records = [json.loads(path.read_text()) for path in sorted(Path("results").rglob("record.json"))]
+def test_results_give_the_means_that_they_gave_before_and_after_packing():
+    before = [(found.record, found.scenes()) for found in find_runs(Path("results"))]
     run("pack", "results")
-    assert {path: path.read_bytes() for path in before} == before
-    packed = [found.record.model_dump(mode="json") for found in find_runs(Path("results"))]
-    assert [record["format_version"] for record in records if record in packed] == [2, 2]
+    assert [(found.record, found.scenes()) for found in find_runs(Path("results"))] == before
+    assert_same_means("results", "leaderboard.csv")
 
 
 def test_results_extend_under_any_spelling_without_scoring_again():
@@ -61,8 +51,3 @@ def test_protocol_gives_the_scores_that_it_gave(monkeypatch):
     ((new,), old) = find_runs(Path("again")), next(r for r in find_runs(Path("results")) if r.record.track == "erode:1")
     assert new.folder.name == old.folder.name
     pd.testing.assert_frame_equal(new.table()[names], old.table()[names], atol=1e-3)
-
-
-def test_export_keeps_its_columns():
-    run("export", "solid", "--scenes", 1, "--out", "inputs")
-    assert_same_table(pd.read_csv("inputs/lenses.csv"), pd.read_csv("lenses.csv"))

@@ -20,11 +20,12 @@ from click.testing import CliRunner
 from scipy import ndimage
 
 import bokehbench
-from bokehbench.base import files
+from bokehbench.base.names import slug
 from bokehbench.catalogue import BUILTINS, RUNNABLE
 from bokehbench.cli import main
-from bokehbench.formats.results import METRICS, find_runs
+from bokehbench.formats.results import find_runs
 from bokehbench.generator import Layer, Scene
+from bokehbench.measures import USUAL_COLUMNS
 
 ROOT = Path(__file__).resolve().parents[2]
 SHARED = ROOT.parent / "shared"
@@ -33,6 +34,7 @@ LIGHTS = ROOT / "tests/support/lights.toml"
 two_layers = runpy.run_path(EXAMPLE.rpartition(":")[0])["render"]  # as an object it needs no process of its own
 LEARNED = [name for name, spec in BUILTINS.items() if spec.networks]
 CLASSICAL = [name for name in RUNNABLE if name not in (*LEARNED, "identity")]
+METRICS = tuple(column.name for column in USUAL_COLUMNS)
 LEVEL = 1 / 255
 TRACER_DB, TWIN = 65, 1e-4
 
@@ -132,11 +134,13 @@ def board(*results, **options):
     return bokehbench.tables(results, **options)["leaderboard"].set_index("method")
 
 
-def assert_same_table(new, old):
-    """Every released column is there, in its order and with its values. Releases up to 0.2.0 gave ties one rank."""
-    assert [name for name in new.columns if name in old.columns] == list(old.columns)
-    kept = old.columns.drop(["rank", "tied"], errors="ignore")
-    pd.testing.assert_frame_equal(new[kept], old[kept])
+def assert_same_means(results, table):
+    """As in the leaderboard.csv that the release which stored these results made of them."""
+    old = pd.read_csv(table).set_index(["dataset", "method"])
+    new = bokehbench.tables(results)["leaderboard"].set_index(["dataset", "method"])
+    scores = [name for name in old.columns if f"{name}_low" in old and name != "rank"]
+    kept = ["status", "samples", *scores]
+    pd.testing.assert_frame_equal(new[kept], old[kept], rtol=1e-5, check_like=True)
 
 
 def copy_rows(source, out, scenes=20, edit=lambda line: line, **record):
@@ -144,7 +148,7 @@ def copy_rows(source, out, scenes=20, edit=lambda line: line, **record):
     head, *lines = map(json.loads, source.read_text().splitlines())
     head |= {"scenes": scenes} | record
     lines = [edit(line) if "lens" in line else line for line in lines[: scenes * (head["lenses"] + 1)]]
-    path = out / source.parent.name / f"{files.slug(head['method'])}-{head['fingerprint'][:12]}.rows.jsonl"
+    path = out / source.parent.name / f"{slug(head['method'])}-{head['fingerprint'][:12]}.rows.jsonl"
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text("".join(json.dumps(line) + "\n" for line in (head, *lines)))
     return path

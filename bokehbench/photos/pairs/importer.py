@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from bokehbench import images
-from bokehbench.base import files
 from bokehbench.base.devices import pick_device
+from bokehbench.base.hashes import digest, sha256
 from bokehbench.base.parallel import Execution
 from bokehbench.base.progress import progress
 from bokehbench.catalogue import DEPTH_MODEL
@@ -182,9 +182,9 @@ def _plan(found: PairedSet, converter: _Converter, repair: str) -> Manifest:
     """The id hashes the files and the options, and never a fitted number: those differ between devices."""
     options, counts, hashes = converter.options, [len(scene.targets) for scene in found.scenes], []
     for scene, mask in progress(zip(found.scenes, converter.masks), len(counts), "hashing"):
-        targets = [(files.sha256(target.path), target.f_number) for target in scene.targets]
-        hashes.append((scene.names[0], files.sha256(scene.photo), targets, mask and files.sha256(mask)))
-    content, label = files.digest(hashes), converter.source.label
+        targets = [(sha256(target.path), target.f_number) for target in scene.targets]
+        hashes.append((scene.names[0], sha256(scene.photo), targets, mask and sha256(mask)))
+    content, label = digest(hashes), converter.source.label
     recipe = {"imported": found.name, "depth": label, "as_shot": options.as_shot, "masks": bool(options.masks)}
     recipe |= {"size": options.size} if options.size else {}
     fitted = "Each pair's blur was fitted to its target" + (
@@ -197,7 +197,7 @@ def _plan(found: PairedSet, converter: _Converter, repair: str) -> Manifest:
     identity = recipe | {"depth": label.rpartition("@")[2]}
     return Manifest(
         name=found.name,
-        dataset_id=files.digest(identity, content, IMPORTER_VERSION),
+        dataset_id=digest(identity, content, IMPORTER_VERSION),
         recipe=recipe,
         generator_version=IMPORTER_VERSION,
         assets=content,

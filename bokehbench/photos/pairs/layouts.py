@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from pydantic import PositiveFloat
 
-from bokehbench.base import files
+from bokehbench.base.folders import walk
 from bokehbench.base.records import Record, read_table
 from bokehbench.errors import BokehError, log, some
 from bokehbench.images.stems import Stems
@@ -95,7 +95,7 @@ class _Metadata(Record):
 def realbokeh(root: Path, split: str) -> PairedSet:
     folder = _child(root, split) or root
     metadata, sharp, blurred = (_child(folder, name) for name in ("metadata", "in", "gt"))
-    listed = [path for path in files.walk(metadata) if path.suffix.lower() == ".json"] if metadata else []
+    listed = [path for path in walk(metadata) if path.suffix.lower() == ".json"] if metadata else []
     if not (listed and sharp and blurred) or (folder.name.lower() in {"train", "validation", "test"} - {split}):
         raise BokehError(
             f"{root}: has no {split}/ with metadata/, in/ and gt/; give the unpacked RealBokeh set, or --split."

@@ -5,7 +5,7 @@ import pytest
 
 from bokehbench import evaluate
 from bokehbench.formats.results import find_runs
-from helpers import refused, run, scores
+from helpers import refused, run, scores, two_layers
 
 
 def whole(folder):
@@ -31,12 +31,19 @@ def test_packed_rows_are_extended_not_scored_again(data, results, tmp_path):
 
 
 def test_another_method_under_the_same_file_name_keeps_its_own_rows(data, tmp_path):
-    evaluate(data, "rvr", out=tmp_path / "a", scenes=2, lpips=False)
-    evaluate(data, "rvr", out=tmp_path / "b", scenes=1, lpips=False)
+    evaluate(data, two_layers, out=tmp_path / "a", scenes=2, lpips=False)
+    evaluate(data, two_layers, out=tmp_path / "b", scenes=1, lpips=False)
     (path,) = map(tmp_path.joinpath, run("pack", tmp_path / "a", "--out", tmp_path / "c").split())
     (tmp_path / "b" / path.parent.name / path.name).write_text(path.read_text().replace('"probe":[', '"probe":[1,'))
     assert [len(found.scenes()) for found in find_runs(tmp_path / "b")] == [1, 2]
     assert "another method" in refused("pack", tmp_path / "b")
+
+
+def test_packed_file_of_any_length_opens(results, tmp_path):
+    path = tmp_path / run("pack", results, "--out", tmp_path / "r").split()[0]
+    before = scores(tmp_path / "r")
+    path.write_text(path.read_text() + " " * 65 * 2**20)
+    assert scores(tmp_path / "r") == before
 
 
 @pytest.mark.parametrize(

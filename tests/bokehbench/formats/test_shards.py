@@ -9,7 +9,7 @@ import pytest
 import webdataset
 
 from bokehbench import Dataset, images
-from bokehbench.base import files
+from bokehbench.base.hashes import sha256
 from helpers import contents, refused, run
 
 
@@ -70,7 +70,7 @@ def test_unsafe_member_is_never_opened(own_data, name, kind):
     member.type = kind
     with tarfile.open(path, "a") as archive:
         archive.addfile(member, io.BytesIO())
-    edit_manifest(own_data, lambda manifest: manifest["shards"][0].update(sha256=files.sha256(path)))
+    edit_manifest(own_data, lambda manifest: manifest["shards"][0].update(sha256=sha256(path)))
     assert repr(name) in refused("verify", own_data)
 
 

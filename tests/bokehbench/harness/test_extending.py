@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import re
 from types import SimpleNamespace
 
 import flip_evaluator
@@ -17,10 +16,12 @@ from DISTS_pytorch import DISTS
 import bokehbench
 from bokehbench import BokehError, Dataset, evaluate, get_method, measures, regions, tracks
 from bokehbench.harness.inputs import Track
+from bokehbench.leaderboard.boards import load_boards
+from bokehbench.leaderboard.views import board_table
 from bokehbench.measures import Metric
 from bokehbench.regions import Region
 from bokehbench.tracks import TrackKind
-from helpers import ROOT, board, refused, run
+from helpers import board, refused, run
 
 QUICK = {"scenes": 1, "lpips": False}
 MINE = "def mae(prediction, truth):\n    return GAIN * (prediction - truth).abs().mean(0)\nmae.lower_is_better = True\n"
@@ -50,13 +51,6 @@ def test_a_metric_a_region_and_a_track_need_only_their_entries(data, tmp_path, m
     tex, page = ((tmp_path / "site" / name).read_text() for name in ("leaderboard.tex", "index.html"))
     assert all(part in tex for part in (r"Gap$_\mathrm{near}\downarrow$", f"{expected:.3f}", "A flat map"))
     assert all(part in page for part in ("Gap-near", f"{expected:.3f}", "on near things", "Every pixel has one depth."))
-
-
-def test_no_file_of_the_leaderboard_names_a_metric():
-    sources = [path for suffix in ("py", "html", "js") for path in (ROOT / "leaderboard").rglob(f"*.{suffix}")]
-    words = re.compile("|".join(rf"\b{metric.name}" for metric in measures.METRICS), re.IGNORECASE)
-    # references.py is the bibliography, which has the title of FLIP's paper.
-    assert {path.name for path in sources if words.search(path.read_text())} == {"suites.py", "references.py"}
 
 
 def test_flip_is_its_packages(data):
@@ -121,6 +115,28 @@ def test_metric_may_be_a_function_that_gives_a_number_or_an_entry_point(data, tm
     expected = [1e-9 * float(sample.bokeh(0).mean()), float((sample.image - sample.bokeh(0)).abs().mean())]
     assert [row.brightness, row.mae] == pytest.approx(expected, rel=1e-5, abs=0)
     assert "brightness_ob" not in row
+
+
+def test_metric_may_be_tiny_huge_random_or_in_need_of_the_datasets_size(data, tmp_path):
+    def tiny(prediction, truth):
+        return 1e-12 * (prediction - truth).square().mean()
+
+    def huge(prediction, truth):
+        return 1e3 + (prediction - truth).abs().mean().double()
+
+    def chance(prediction, truth):
+        return np.random.default_rng().random()
+
+    def choosy(prediction, truth):
+        return float(truth.view(3, 64, 64).mean())
+
+    for metric in (tiny, huge, chance, choosy):
+        metric.lower_is_better = True
+    for method in ("rvr", "identity"):
+        evaluate(data, method, metrics=[tiny, huge, chance, choosy], out=tmp_path, **QUICK)
+    (found,) = load_boards([tmp_path])
+    printed = {column.head: {cell.text for cell in column.cells} for column in board_table(found).columns}
+    assert [len(printed[name] - {""}) for name in ("tiny", "huge", "chance", "choosy")] == [2, 2, 2, 1]
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,12 @@
-"""Predictions with a usual mistake are scored as they are, and the mistake is named."""
+"""Predictions with a usual mistake are scored as they are, and the mistake is stored with them."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from PIL import Image
 
 from bokehbench import Dataset, evaluate, get_method, images, metrics
 from bokehbench.formats.results import find_runs
-from helpers import EXAMPLE, refused, run
+from helpers import board, refused, run, two_layers
 
 
 def predict(data, folder, make=lambda sample, lens: sample.bokeh(lens), name="{}.png", **options):
@@ -37,8 +36,11 @@ def predict(data, folder, make=lambda sample, lens: sample.bokeh(lens), name="{}
         (lambda sample, lens: sample.image.roll(5, 2), "worse than the unblurred input"),
     ],
 )
-def test_mistake_is_named_and_the_score_stays(data, tmp_path, make, cause):
+def test_mistake_is_stored_and_unranked_if_proven_and_marked_if_not(data, tmp_path, make, cause):
     assert cause in run(*predict(data, tmp_path / "p", make))
+    row = board(tmp_path / "rows").loc["p"]
+    is_a_guess = any(word in cause for word in ("blur", "shifted", "nearer"))
+    assert (row.status, row.marks, cause in row.notes) == ("ranked" if is_a_guess else "unranked", "?", True)
     sample = Dataset(data)[0]
     expected = metrics.score(make(sample, 5), sample.bokeh(5), sample.band(5), lpips=False)["psnr"]
     assert next(find_runs(tmp_path / "rows")).table().psnr[5] == pytest.approx(expected, abs=1e-5)
@@ -53,8 +55,9 @@ def test_a_method_with_a_mistake_is_told_too(data, caplog):
 
 
 def test_weak_and_good_methods_get_no_warning(data, caplog):
-    evaluate(data, ["gather", "rvr", "oracle", EXAMPLE, lambda image, disparity, lens: image], lpips=False)
-    assert "scored as it is" not in caplog.text
+    rvr = get_method("rvr")
+    evaluate(data, [rvr.__call__, two_layers, lambda image, disparity, lens: image], lpips=False)
+    assert not caplog.text
 
 
 @pytest.mark.parametrize("name", ["{}_out.png", "bokeh-{}.png", "v2_{}_x4.png"])
@@ -79,8 +82,7 @@ def test_prefix_or_suffix_around_the_id_is_matched(data, tmp_path, name):
 )
 def test_any_lossy_format_is_flagged(data, tmp_path, suffix, options, lossy):
     run(*predict(data, tmp_path / "p", name="{}." + suffix, **options))
-    run("leaderboard", tmp_path / "rows", "--out", tmp_path / "site")
-    assert pd.read_csv(tmp_path / "site/leaderboard.csv").lossy.tolist() == [lossy]
+    assert board(tmp_path / "rows").lossy.tolist() == [lossy]
 
 
 def test_linked_folders_of_predictions_and_results_are_followed(data, tmp_path):

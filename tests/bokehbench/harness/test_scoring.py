@@ -11,8 +11,8 @@ import torch
 from PIL import Image
 
 from bokehbench import BokehError, Dataset, evaluate, get_method, metrics
-from bokehbench.formats.results import METRICS, find_runs
-from helpers import EXAMPLE, ROOT, board, refused, run, scores
+from bokehbench.formats.results import find_runs
+from helpers import METRICS, ROOT, board, refused, run, scores
 
 QUICK = {"scenes": 1, "lpips": False}
 
@@ -64,27 +64,25 @@ def test_rerun_scores_only_what_is_missing(data, tmp_path):
     assert evaluate(data, "rvr", out=tmp_path, scenes=2).lpips.notna().all()
 
 
-@pytest.mark.parametrize("changed", ["method.py", "parts/gain.py", "declared.txt", "undeclared.txt"])
-def test_changed_method_is_never_taken_for_its_cached_result(data, tmp_path, changed):
-    """Only the undeclared file changes the output on the tiny scene, which is 128 px wide."""
+def test_edit_of_the_code_its_imports_or_its_weights_is_a_new_revision(data, tmp_path):
+    """No edit changes the tiny scene or the stored image that a rerun renders, which has the most blur."""
     sources = {
         "method.py": "from pathlib import Path\nimport parts.gain\nhere = Path(__file__).parent\n"
         "def f(image, disparity, lens):\n"
         "    gain = 0.9 * parts.gain.GAIN * float((here / 'declared.txt').read_text())\n"
-        "    return image * float((here / 'undeclared.txt').read_text()) * (gain if len(disparity) < 128 else 1)\n"
+        "    return image * (gain if lens.blur < 2 else 1)\n"
         "f.card = {'weights': ['declared.txt']}\n",
         "parts/gain.py": "GAIN = 0.9",
         "declared.txt": "0.9",
-        "undeclared.txt": "0.9",
     }
     (tmp_path / "parts").mkdir()
     found = []
-    for edit in ({}, {changed: sources[changed].replace("0.9", "0.55")}):
-        for name, text in (sources | edit).items():
-            (tmp_path / name).write_text(text)
+    for edited in range(len(sources) + 1):
+        for number, (name, text) in enumerate(sources.items()):
+            (tmp_path / name).write_text(text.replace("0.9", "0.7") if number < edited else text)
         found.append(evaluate(data, f"{tmp_path / 'method.py'}:f", out=tmp_path / "r", **QUICK).psnr.mean())
-    assert found[1] < found[0] - 1
-    assert board(tmp_path / "r").psnr.tolist() == pytest.approx(found[1:])
+    assert (np.diff(found) < -0.1).all()
+    assert board(tmp_path / "r").psnr.tolist() == pytest.approx(found[-1:])
 
 
 def test_changed_closure_is_scored_again(data, tmp_path):
@@ -186,7 +184,7 @@ def test_missing_extra_and_misshapen_predictions_are_named(data, truths, tmp_pat
     (truths / "000009_05.png").rename(truths / "000001_05.png")
     (truths / "000002_00.png").write_bytes(good)
     run(*arguments)
-    assert board(tmp_path / "r").loc["mine", ["status", "psnr"]].tolist() == ["ranked", 100]
+    assert board(tmp_path / "r").loc["mine", ["status", "psnr"]].tolist() == ["unranked", 100]
     assert "claim the id" in refused("score", data, "--predictions", truths.parent, "--out", tmp_path / "r")
 
 
@@ -208,13 +206,15 @@ def test_unsafe_zip_member_is_refused(data, tmp_path, name, change, message):
     assert [path.name for path in tmp_path.iterdir()] == ["p.zip"]
 
 
-def test_card_is_read_from_toml_and_a_built_in_name_is_not_for_the_taking(data, tmp_path):
+def test_card_is_read_from_toml_and_a_built_in_name_is_not_for_the_taking(data, truths, tmp_path):
     card = tmp_path / "card.toml"
-    arguments = ("score", data, "--method", EXAMPLE, "--card", card, "--scenes", 1, "--out", tmp_path / "r")
+    arguments = ("score", data, "--predictions", truths, "--card", card, "--scenes", 1, "--out", tmp_path / "r")
     card.write_text('papr = "x"')
     assert "did you mean 'paper'" in refused(*arguments)
     card.write_text('name = "mpib"')
     assert "built-in" in refused(*arguments)
-    card.write_bytes('name = "Été"\r\nparameters = 12\r\n'.encode("utf-16"))
+    card.write_text('name = "Été"', "utf-16")
+    assert "save it as UTF-8" in refused(*arguments)
+    card.write_bytes('name = "Été"\r\nparameters = 12\r\n'.encode("utf-8-sig"))
     run(*arguments)
     assert board(tmp_path / "r").parameters["Été"] == 12

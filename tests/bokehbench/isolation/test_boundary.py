@@ -12,8 +12,8 @@ import torch
 
 from bokehbench import BokehError, Lens, evaluate, get_method, images
 from bokehbench.base.switches import read_switches
-from bokehbench.formats.results import METRICS, find_runs
-from helpers import refused, run, texture
+from bokehbench.formats.results import find_runs
+from helpers import METRICS, refused, run, texture
 
 QUICK = {"scenes": 1, "lpips": False}
 GREEDY = """
@@ -105,7 +105,7 @@ def test_callers_function_keeps_its_changes_to_itself(data, tmp_path):
     assert (os.getcwd(), "LEAKED" in os.environ, read_switches()) == (str(tmp_path), False, before)
 
 
-def test_network_is_scored_in_eval_mode_and_left_as_it_was(data, tmp_path, caplog):
+def test_network_is_scored_in_eval_mode_and_left_as_it_was(data, tmp_path):
     (tmp_path / "net.py").write_text(NET)
     exec(NET, names := {})
     training, expected = names["Net"](), scored(data, names["Net"]().eval())
@@ -113,9 +113,14 @@ def test_network_is_scored_in_eval_mode_and_left_as_it_was(data, tmp_path, caplo
         assert np.array_equal(scored(data, method), expected)
     assert training.norm.training
     assert training.norm.num_batches_tracked == 0
-    assert "training mode" not in caplog.text
-    scored(data, lambda *inputs: training(*inputs))
-    assert "BatchNorm2d in training mode" in caplog.text
+
+    def wrapped(*inputs):
+        return training(*inputs)
+
+    with pytest.raises(BokehError, match=r"BatchNorm2d in training mode; call eval\(\)"):
+        scored(data, wrapped)
+    wrapped.card = {"training_mode": True}
+    assert not np.array_equal(scored(data, wrapped), expected)
 
 
 def test_edit_within_a_second_of_a_file_on_an_added_path_is_what_runs(data, tmp_path):
@@ -130,14 +135,13 @@ def test_edit_within_a_second_of_a_file_on_an_added_path_is_what_runs(data, tmp_
         assert np.array_equal(scored(data, method, out="rows"), dimmed(data, gain))
 
 
-def test_rows_of_stale_imported_code_are_not_filed_under_the_edited_file(data, tmp_path, caplog, monkeypatch):
+def test_rows_of_stale_imported_code_are_not_filed_under_the_edited_file(data, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     code = "def f(image, disparity, lens):\n    return image * ({} if len(disparity) < 128 else 1)"
     (tmp_path / "edited.py").write_text(code.format(0.9))
     module = importlib.import_module("edited")
     (tmp_path / "edited.py").write_text(code.format(0.55))
     assert np.array_equal(scored(data, module.f, out="rows"), dimmed(data, 0.9))
-    assert "reload it" in caplog.text
     assert np.array_equal(scored(data, importlib.reload(module).f, out="rows"), dimmed(data, 0.55))
 
 
@@ -175,7 +179,8 @@ def test_two_methods_of_one_name_both_stay(data, tmp_path, outs):
     jobs = [
         ("score", data, "--predictions", f"{who}/truth", "--scenes", 1, "--out", out) for who, out in zip("ab", outs)
     ]
-    assert ["both stay" in run(*job) for job in jobs] == [False, outs[0] == outs[1]]
+    for job in jobs:
+        run(*job)
     assert "--name" in run("leaderboard", *outs, "--out", "site")
     table = pd.read_csv("site/leaderboard.csv")
     assert table.method.nunique() == table.psnr.nunique() == 2

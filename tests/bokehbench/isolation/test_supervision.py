@@ -14,7 +14,7 @@ import torch
 from bokehbench import BokehError, evaluate
 from bokehbench.formats.results import find_runs
 from bokehbench.harness import method_entry
-from helpers import Job, refused, wait_for
+from helpers import Job, board, refused, wait_for
 
 QUICK = {"scenes": 1, "lpips": False}
 
@@ -116,7 +116,7 @@ def test_hung_method_ends_when_the_command_is_killed(data):
     assert job.wait() == -signal.SIGKILL
 
 
-def test_random_method_is_seeded_by_scene_and_lens(data, caplog):
+def test_random_method_is_seeded_by_scene_and_lens(data):
     def noisy(image, disparity, lens):
         return (image + 0.05 * (torch.randn(1) + np.random.randn())).clamp(0, 1)
 
@@ -127,9 +127,8 @@ def test_random_method_is_seeded_by_scene_and_lens(data, caplog):
     assert evaluate(data, noisy, out="rows", scenes=2, lpips=False).psnr.equals(first.psnr)
     other = evaluate(data, noisy, out="rows", seed=1, **QUICK)
     assert (set(other.method), (other.psnr != first.psnr[:16]).all()) == ({"noisy,seed=1"}, True)
-    assert "cannot seed" not in caplog.text
-    evaluate(data, lambda image, disparity, lens: image * np.random.default_rng().uniform(0.5, 1), **QUICK)
-    assert "cannot seed" in caplog.text
+    evaluate(data, lambda image, disparity, lens: image * np.random.default_rng().uniform(0.5, 1), out="rows", **QUICK)
+    assert board("rows").notes.filter(regex="noisy$|lambda").str.contains("cannot be seeded").sum() == 1
 
 
 def test_exception_is_shown_with_its_file_and_line(data):

@@ -10,7 +10,7 @@ import safetensors.torch
 import torch
 
 from bokehbench import BokehError, Lens, get_method
-from bokehbench.base import files
+from bokehbench.base.hashes import sha256
 from bokehbench.catalogue import networks, shipped_weights
 from bokehbench.generator.recipes import RECIPES
 from bokehbench.generator.supply import Supply
@@ -229,7 +229,7 @@ def test_run_that_builds_on_other_weights_is_refused_and_the_card_names_them(sha
     run(*job, "--weights", tmp_path / "first/mpi-net.safetensors")
     card = (tmp_path / "second/aup-net.md").read_text()
     assert "--weights mpi-net.safetensors" in card
-    assert files.sha256(tmp_path / "first/mpi-net.safetensors")[:16] in card
+    assert sha256(tmp_path / "first/mpi-net.safetensors")[:16] in card
     assert "other --weights" in refused(*job)
 
 

@@ -1,0 +1,1 @@
+"""Recovering the sharp picture from one that a known lens has blurred."""

@@ -1,0 +1,79 @@
+"""What a reader must know before citing a table's figures."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+from bokehbench.leaderboard.boards import Board
+from bokehbench.leaderboard.standing import DOUBTED, MARKS, Standing
+from bokehbench.measures import Column
+
+FEW_SCENES = 10
+RANGES = (
+    "In brackets are the best and worst place that paired tests over the scenes allow, at 5% after Holm's correction."
+)
+_TOO_FEW = "On so few scenes the tests tell few rows apart, so a wide range is no sign that methods are equally good."
+
+
+def notes(boards: Sequence[Board]) -> list[str]:
+    """For the foot of a table that shows every row of these boards."""
+    standings = [one for board in boards for one in board.standings]
+    return [*row_notes(standings), *dict.fromkeys(line for board in boards for line in board_notes(board))]
+
+
+def row_notes(standings: Sequence[Standing]) -> list[str]:
+    used = "".join(one.marks for one in standings)
+    return [
+        *(f"{mark} {note}" for mark, note in MARKS.items() if mark in used),
+        *doubts(standings),
+        *outdated(standings),
+    ]
+
+
+def doubts(standings: Iterable[Standing]) -> list[str]:
+    lines = []
+    for one in standings:
+        if one.doubts:
+            outcome = " is not ranked" if one.is_mistaken else ""
+            lines.append(f"{DOUBTED} {one.name} on {one.record.dataset}{outcome}: {' '.join(one.doubts)}")
+    return list(dict.fromkeys(lines))
+
+
+def outdated(standings: Iterable[Standing]) -> list[str]:
+    """A line naming the rows that the built-in methods would not give today, if there are any."""
+    sets = defaultdict[str, dict[str, None]](dict)
+    for one in standings:
+        if one.is_outdated:
+            sets[f"{one.name} (version {one.record.card.version})"][one.record.dataset] = None
+    places = "; ".join(f"{method} on {', '.join(names)}" for method, names in sets.items())
+    return [f"Not of the method's present version: {places}."] if places else []
+
+
+def board_notes(board: Board) -> list[str]:
+    lines = [f"{board.set_name}: {board.record.fitted}"] if board.record.fitted else []
+    for label in dict.fromkeys(column.label for column in board.filled if column.has_unusual_weights):
+        lines.append(f"{label} here is from other weights than the usual ones, so it compares with nobody else's.")
+    for label in dict.fromkeys(column.label for column in board.columns if _hides_a_version(board, column)):
+        lines.append(f"{label} is blank for rows that have it from another version or other weights; score them again.")
+    return lines
+
+
+def _hides_a_version(board: Board, column: Column) -> bool:
+    return any(
+        key != column.key and key.startswith(f"{column.name}@") and one.contender.rows[key].notna().any()
+        for one in board.standings
+        if one.rows[column.name].isna().all()
+        for key in one.contender.rows.columns
+    )
+
+
+def rank_notes(board: Board) -> list[str]:
+    """For a table that shows ranks."""
+    is_unsure = board.scenes < FEW_SCENES and any(place.low < place.high for place in board.places.values())
+    return [RANGES, _TOO_FEW] if is_unsure else [RANGES]
+
+
+def key_to(columns: Sequence[Column]) -> list[str]:
+    """Which way is better, and what the headings' endings mean."""
+    lower = dict.fromkeys(column.label for column in columns if column.lower_is_better)
+    endings = dict.fromkeys(f"The ending -{c.region} means {c.where}." for c in columns if c.region)
+    return ["Higher is better.", *(f"For {label}, lower is better." for label in lower), *endings]
