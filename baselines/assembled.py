@@ -1,8 +1,8 @@
 """A built-in method as users get it: its inputs checked, and the steps that its options ask for put before it."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
-from pkgutil import resolve_name
 from typing import Self
 
 import torch
@@ -10,27 +10,26 @@ from torch import Tensor
 
 from bokehbench.base.switches import exact_float32
 from bokehbench.baselines.highlights.recovery import Recovery, prepare_with_excess
-from bokehbench.catalogue import RECOVERY, STEPS
+from bokehbench.baselines.sharpen.sharpening import Sharp, Sharpening
+from bokehbench.catalogue import RECOVERY, SHARPENING
 from bokehbench.lens import Lens
 from bokehbench.method import Card, Method, Render, check_aperture, check_inputs
-from bokehbench.variant import Variant
 
 
 @dataclass(frozen=True)
 class Assembled:
     core: Method
     card: Card
-    recovery: Recovery | None = None
+    sharpening: Sharpening | None
+    recovery: Recovery | None
 
     @classmethod
-    def of(cls, variant: Variant, paths: dict[str, Path]) -> Self:
-        spec = variant.spec
-        make = resolve_name(spec.target)
-        options = {key: variant.options[key] for key in spec.options}
-        own = {file: path for file, path in paths.items() if file not in [step.name for step in STEPS]}
+    def around(cls, core: Method, card: Card, paths: dict[str, Path]) -> Self:
+        """It takes the steps whose weights are among `paths`."""
         return cls(
-            core=make(own, **options) if spec.networks else make(**options),
-            card=variant.card,
+            core=core,
+            card=card,
+            sharpening=Sharpening(paths[SHARPENING.name]) if SHARPENING.name in paths else None,
             recovery=Recovery(paths[RECOVERY.name]) if RECOVERY.name in paths else None,
         )
 
@@ -39,9 +38,25 @@ class Assembled:
         check_inputs(image, disparity)
         image = image.detach().float().clamp(0, 1).contiguous()
         disparity = disparity.detach().to(image).clamp(0, 1).contiguous()
+        if not (sharpening := self.sharpening):
+            return self._from_sharp(Sharp(image, None), disparity)
+
+        @lru_cache(maxsize=1)
+        @torch.no_grad()
+        def taken_by(source: Lens | None) -> Render:
+            with exact_float32():
+                sharp = sharpening.sharp(image, disparity, source) if source else Sharp(image, None)
+            return self._from_sharp(sharp, disparity)
+
+        return lambda lens: taken_by(lens.source)(lens)
+
+    def _from_sharp(self, sharp: Sharp, disparity: Tensor) -> Render:
+        image, excess = sharp
         extremes = torch.stack(disparity.aminmax())
         with exact_float32():
-            excess = self.recovery.excess(image) if self.recovery else None
+            if self.recovery:
+                recovered = self.recovery.excess(image)
+                excess = recovered if excess is None else torch.maximum(excess, recovered)
             blurred = prepare_with_excess(self.core, image, disparity, excess)
 
         @torch.no_grad()

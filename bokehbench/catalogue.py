@@ -16,7 +16,7 @@ class Network:
     """Its shipped weights are `weights/<name>.safetensors`, beside the module of its Task."""
 
     name: str
-    task: str  # module:class
+    task: str  # module:class. Empty if only its authors' files can run
     runs_with: dict[str, Any] = field(default_factory=dict)  # the options without which its method leaves it out
     builds_on: str = ""  # a trained network that its Task needs
     foreign_suffixes: tuple[str, ...] = ()  # of other people's files that can take its place
@@ -30,23 +30,35 @@ class Network:
 
 @dataclass(frozen=True)
 class AuthorsFile:
-    """A `.pth` file that the authors released, known by the shape of one tensor."""
+    """A checkpoint that the authors released, known by one tensor: its name, and its shape if that is needed."""
 
     name: str
     tensor: str
-    shape: tuple[int, ...]
+    shape: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Release:
+    """What a method is with its authors' files."""
+
+    version: str
+    all_or_none: bool = False  # their networks do not work beside ours
+    defaults: dict[str, Any] = field(default_factory=dict)  # of options, where theirs differ
+    runs_their_code: bool = False  # from a user's clone
 
 
 @dataclass(frozen=True)
 class Option:
     default: bool | int | float | str
     words: str  # for a row's title, when it has another value. They may hold {} for that value
+    takes_function: bool = False  # of a user's, as file.py:attr
 
 
 # The steps that every built-in method takes first, if their options ask.
 RECOVERY = Network("highlights", "bokehbench.baselines.highlights.task:HighlightsTask", runs_with={"highlights": True})
-STEPS = (RECOVERY,)
-STEP_OPTIONS = {"highlights": Option(False, "highlight recovery")}
+SHARPENING = Network("sharpen", "bokehbench.baselines.sharpen.task:SharpenTask", runs_with={"sharpen": True})
+STEPS = (SHARPENING, RECOVERY)
+STEP_OPTIONS = {"sharpen": Option(False, "sharpening"), "highlights": Option(False, "highlight recovery")}
 
 
 @dataclass(frozen=True)
@@ -63,14 +75,20 @@ class Builtin:
     cite: str = ""  # a key of `leaderboard/references.bib`
     retrained: bool = False  # its networks are our compact copies of other people's
     saw_solid: bool = False  # its networks learned from solid scenes too
+    release: Release | None = None
+
+    @property
+    def is_adapter(self) -> bool:
+        """It runs the authors' code as it is, with none of our steps."""
+        return bool(self.release and self.release.runs_their_code)
 
     @property
     def every_option(self) -> dict[str, Option]:
-        return self.options | STEP_OPTIONS
+        return self.options if self.is_adapter else self.options | STEP_OPTIONS
 
     @property
     def every_network(self) -> tuple[Network, ...]:
-        return *self.networks, *STEPS
+        return self.networks if self.is_adapter else (*self.networks, *STEPS)
 
 
 _RETRAINED = "Re-implemented and retrained at compact size; not the authors' model."
@@ -78,9 +96,18 @@ _LAYERED_DATA = "ray-traced scenes of the photo pack's train split"
 _MIXED_DATA = "ray-traced layered and solid scenes of the packs' train split"
 
 
+_MPIB_FILES = (
+    AuthorsFile("mpinet", "module.decoder.embedder.conv.conv.weight"),
+    AuthorsFile("aupnet", "module.conv_alpha.conv.conv.weight"),
+    AuthorsFile("inpnet", "model.1.ffc.convl2l.weight"),
+)
+
+
 def _mpib(name: str, title: str, description: str, backgrounds: int) -> Builtin:
+    is_released = backgrounds == 1
+    mpinet, aupnet, inpnet = ((file,) if is_released else () for file in _MPIB_FILES)
     return Builtin(
-        "bokehbench.mpib.method:Mpib",
+        "bokehbench.mpib.method:build",
         Card(
             name=name,
             version="3",
@@ -91,26 +118,34 @@ def _mpib(name: str, title: str, description: str, backgrounds: int) -> Builtin:
         ),
         options={
             "planes": Option(32, "{} planes"),
-            "inpainter": Option("classical", "{} inpainter"),
+            "inpainter": Option("classical", "{} inpainter", takes_function=True),
             "normalise": Option(True, "not normalised"),
             "analytic": Option(False, "analytic planes"),
             "largest_blur": Option(0.0, "made for blur {}"),
             "backgrounds": Option(backgrounds, "{} backgrounds"),
         },
         networks=(
-            Network("mpi-net", "bokehbench.mpib.tasks:MpiNetTask", runs_with={"analytic": False}),
-            Network("aup-net", "bokehbench.mpib.tasks:AupNetTask", runs_with={"analytic": False}, builds_on="mpi-net"),
+            Network("mpi-net", "bokehbench.mpib.tasks:MpiNetTask", runs_with={"analytic": False}, authors=mpinet),
+            Network(
+                "aup-net",
+                "bokehbench.mpib.tasks:AupNetTask",
+                runs_with={"analytic": False},
+                builds_on="mpi-net",
+                authors=aupnet,
+            ),
             Network(
                 "inpainter",
                 "bokehbench.mpib.inpainter_task:InpainterTask",
                 runs_with={"inpainter": "network"},
                 foreign_suffixes=(".onnx", ".pt", ".jit", ".ts"),
+                authors=inpnet,
             ),
         ),
         without_networks="with analytic planes",
         title=title,
         cite="peng2022mpib",
         retrained=True,
+        release=Release("1", all_or_none=True, defaults={"inpainter": "network"}) if is_released else None,
     )
 
 
@@ -217,6 +252,7 @@ _ENTRIES = (
         saw_solid=True,
         title="BokehMe",
         cite="peng2022bokehme",
+        release=Release("2"),
     ),
     Builtin(
         "bokehbench.baselines.parallax.method:Parallax",
@@ -256,7 +292,25 @@ _ENTRIES = (
         title="Input",
     ),
 )
-BUILTINS = {spec.card.name: spec for spec in _ENTRIES}
+_ADAPTERS = (
+    Builtin(
+        "bokehbench.baselines.bokehlicious:Bokehlicious",
+        Card(
+            name="bokehlicious",
+            description="One network, from the photo and an f-number. Give --weights with a checkpoint in your clone.",
+            paper="Seizinger et al. 2025",
+            code="https://github.com/TimSeizinger/Bokehlicious",
+            needs_disparity=False,
+        ),
+        options={"f_number": Option(0.0, "always f/{}")},
+        networks=(Network("bokehlicious", "", authors=(AuthorsFile("checkpoint", "in_stage_2.weight"),)),),
+        title="Bokehlicious",
+        cite="seizinger2025bokehlicious",
+        release=Release("1", all_or_none=True, runs_their_code=True),
+    ),
+)
+BUILTINS = {spec.card.name: spec for spec in _ENTRIES}  # which run with no file of the user's
+ADAPTERS = {spec.card.name: spec for spec in _ADAPTERS}
 ORACLE = Card(
     name="oracle",
     version="1",
@@ -270,7 +324,12 @@ DEPTH_MODEL = "Intel/dpt-large"  # the estimator of Peng et al. 2022
 DEPTH_REVISION = "bc15f29aa3a80d532f2ed650b5e16ac48d8958f9"  # of that model, on which the published rows were scored
 
 
+def known_methods() -> dict[str, Builtin]:
+    return BUILTINS | ADAPTERS
+
+
 def networks() -> dict[str, Network]:
+    """That we train."""
     return {network.name: network for spec in BUILTINS.values() for network in spec.every_network}
 
 

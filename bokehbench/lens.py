@@ -20,6 +20,7 @@ class Lens:
     """A thin lens: blur radius in px = blur * |disparity - focus|. Light is colour ** gamma.
 
     `focus_point`, (x, y) in px, and `f_number` describe the same lens for a method that takes no disparity.
+    `source` is the lens that took the input picture, if that is blurred already.
     """
 
     blur: float
@@ -28,6 +29,7 @@ class Lens:
     aperture: Aperture = ROUND
     focus_point: tuple[int, int] | None = field(default=None, compare=False)
     f_number: float | None = field(default=None, compare=False)
+    source: Lens | None = None
 
     def __post_init__(self) -> None:
         for name in ("blur", "focus", "gamma"):
@@ -42,6 +44,8 @@ class Lens:
             raise BokehError(f"aperture is {self.aperture!r}; give a bokehbench.Aperture.")
         if self.f_number is not None and not 0 < self.f_number < math.inf:
             raise BokehError(f"f_number is {self.f_number}; give a number above 0.")
+        if not isinstance(self.source, Lens | None):
+            raise BokehError(f"source is {self.source!r}; give a bokehbench.Lens.")
 
     def radius_px(self, disparity: Tensor) -> Tensor:
         """The blur radius at each disparity. Radii over the limit are refused."""

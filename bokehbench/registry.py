@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import types
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import chdir, contextmanager
 from dataclasses import dataclass, field
 from functools import reduce
@@ -12,13 +12,13 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
-from bokehbench.base.hashes import sha256
 from bokehbench.base.user_code import blame, from_source, import_users
-from bokehbench.catalogue import BUILTINS, networks, shipped_weights
-from bokehbench.errors import BokehError, nearest, some
+from bokehbench.catalogue import STEPS, known_methods
+from bokehbench.errors import BokehError, nearest
 from bokehbench.lens import Lens
 from bokehbench.method import Card, FunctionMethod, Method, Render, check_aperture
-from bokehbench.variant import Variant, is_builtin
+from bokehbench.variant import Variant, is_builtin, short_name
+from bokehbench.weight_files import checked_files, files_of
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
@@ -54,10 +54,27 @@ def get_method(name: str, *, weights: str | Path | Sequence[str | Path] = (), **
     It has `prepare`, and can also be called as `(image, disparity, lens)`.
     """
     paths = [Path(weights)] if isinstance(weights, str | Path) else [Path(path) for path in weights]
-    text = ",".join([name, *(f"{key}={value}" for key, value in options.items())])
-    check_weights_are_used(paths, [text])
+    functions = {key: value for key, value in options.items() if callable(value)}
+    named = options | {key: _name_of(function) for key, function in functions.items()}
+    text = ",".join([name, *(f"{key}={value}" for key, value in named.items())])
+    files = weights_for([text], paths)
     with from_source(), chdir("."):
-        return load(text, paths)
+        return _builtin(Variant.parse(text), files, functions) if code_target(text) is None else load(text, files)
+
+
+def _name_of(function: Any) -> str:
+    return f"{function.__module__}:{getattr(function, '__name__', type(function).__name__)}"
+
+
+def weights_for(texts: Sequence[str], given: Sequence[Path]) -> list[Path]:
+    """The files that `--weights` stands for. Each must fit one of the methods."""
+    specs = [Variant.parse(text).spec for text in texts if is_builtin(text)]
+    if given and not specs and any(text != "oracle" and code_target(text) for text in texts):
+        raise BokehError(
+            "--weights is for the networks of built-in methods, and none is named here. "
+            "Let your own method load its file, and list it under `weights` in its card."
+        )
+    return checked_files(given, specs)
 
 
 def installed() -> dict[str, str]:
@@ -79,74 +96,34 @@ def code_target(text: str) -> str | None:
         return installed()[text]
     if text.endswith(".py"):
         raise BokehError(f"{text}: name the function or class too, as in {text}:render.")
-    raise BokehError(f"unknown method '{text}'; {nearest(text, [*BUILTINS, 'oracle', *installed()])}")
+    raise BokehError(f"unknown method '{text}'; {nearest(text, [*known_methods(), 'oracle', *installed()])}")
 
 
 def load(text: str, weights: Sequence[Path] = ()) -> Loaded:
     """In this process. Of `weights`, a built-in method takes the files that hold one of its networks."""
     target = code_target(text)
     if target is None:
-        return _builtin(Variant.parse(text), weights)
-    where, _, attribute = target.rpartition(":")
+        return _builtin(Variant.parse(text), weights, {})
     found, module = import_target(target)
-    name = f"{Path(where).stem if where.endswith('.py') else where}:{attribute}" if target == text else text
-    return from_object(found, name, module)
+    return from_object(found, short_name(target) if target == text else text, module)
 
 
-def network_in(path: Path) -> str:
-    """Which network a weights file holds. Other people's files have no header of ours."""
-    from bokehbench.networks.foreign import read_state
-    from bokehbench.networks.weights import read_header
-
-    if path.suffix.lower() == ".pth" and path.is_file():
-        shapes = {(name, tuple(tensor.shape)) for name, tensor in read_state(path).items()}
-        known = [file for network in networks().values() for file in network.authors]
-        for file in known:
-            if (file.tensor, file.shape) in shapes:
-                return file.name
-        raise BokehError(f"{path}: is none of the authors' files that we read ({', '.join(f.name for f in known)}).")
-    for network in networks().values():
-        if path.suffix.lower() in network.foreign_suffixes and path.is_file():
-            return network.name
-    return read_header(path).network
-
-
-def check_weights_are_used(weights: Sequence[Path], texts: Sequence[str]) -> None:
-    specs = [Variant.parse(text).spec for text in texts if is_builtin(text)]
-    free = {file for spec in specs for network in spec.every_network for file in network.file_names}
-    if weights and not free and any(text != "oracle" and code_target(text) for text in texts):
-        raise BokehError(
-            "--weights is for the networks of built-in methods, and none is named here. "
-            "Let your own method load its file, and list it under `weights` in its card."
-        )
-    for path in weights:
-        network = network_in(path)
-        if network not in free:
-            raise BokehError(f"{path}: holds {network} weights, which are given twice or fit no method named here.")
-        free.remove(network)
-
-
-def _builtin(named: Variant, weights: Sequence[Path]) -> Loaded:
+def _builtin(named: Variant, weights: Sequence[Path], functions: Mapping[str, Any]) -> Loaded:
+    """`functions` holds those of its options' functions that need no importing."""
     from bokehbench.networks.weights import count_parameters
 
-    given = {network_in(path): path for path in weights}
-    variant = named.with_files({file: sha256(path) for file, path in given.items()})
-    if lacking := sorted(named.files.items() - variant.files.items()):
-        raise BokehError(f"{named.name}: give --weights with the files of {some([file for file, _ in lacking])}.")
-    paths = {network.name: shipped_weights(network.name) for network in variant.shipped_networks}
-    for network in variant.spec.every_network:
-        own = {file: given[file] for file in network.file_names if file in given}
-        if own and network not in variant.networks:
-            raise BokehError(
-                f"{some(list(own.values()))}: {variant.name} does not run it; drop the option or the file."
-            )
-        if network.authors and len(own) == len(network.file_names):
-            raise BokehError(f"{own[network.name]}: the authors' files replace all of it; drop it, or one of them.")
-        paths |= own
+    variant, paths = files_of(named, weights)
     are_ours = all(path.suffix.lower() == ".safetensors" for path in paths.values())
-    parameters = sum(map(count_parameters, paths.values())) if are_ours else 0
+    parameters = sum(map(count_parameters, paths.values())) if are_ours and not variant.functions else 0
     card = variant.card.model_copy(update={"parameters": parameters or None})
-    return Loaded(variant.name, resolve_name(_ASSEMBLED).of(variant, paths), card, is_builtin=True, weights=paths)
+    options = {key: variant.options[key] for key in variant.spec.options}
+    options |= {key: functions.get(key) or import_target(target)[0] for key, target in variant.functions.items()}
+    make = resolve_name(variant.spec.target)
+    own = {file: path for file, path in paths.items() if file not in [step.name for step in STEPS]}
+    method = make(own, **options) if variant.spec.networks else make(**options)
+    if not variant.spec.is_adapter:
+        method = resolve_name(_ASSEMBLED).around(method, card, paths)
+    return Loaded(variant.name, method, card, is_builtin=True, weights=paths)
 
 
 @contextmanager

@@ -8,11 +8,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 CLEAN, ABLATION, ESTIMATED, MAPS, PHOTO_ONLY = "clean", "ablation", "estimated", "maps", "photo-only"
+# What a target asks for, where the input is blurred; and its heading in a table.
+JOBS = {"sharp": "To sharp", "aperture": "Same focus", "focus": "Another focus"}
+_BLURRED = "blurred+"
+_REFOCUSING = "The input is blurred already, by a lens that the method is told of."
 
 
 @dataclass(frozen=True)
 class TrackKind:
-    """A stored track is `<name>[:<argument>][@<size>px]`. The title and sentence may hold {} for the argument."""
+    """A stored track is `[blurred+]<name>[:<argument>][@<size>px]`. Its texts may hold {} for the argument."""
 
     name: str
     title: str
@@ -60,20 +64,22 @@ class TrackName(NamedTuple):
     kind: str
     argument: str = ""
     size: int | None = None
+    is_blurred: bool = False  # its input is
 
     @classmethod
     def parse(cls, stored: str) -> "TrackName":
         rest, size = re.fullmatch(r"(.*?)(?:@(\d{1,5})px)?", stored, re.DOTALL).groups()  # type: ignore[union-attr]
-        kind, _, argument = rest.partition(":")
-        return cls(kind, argument, int(size) if size else None)
+        kind, _, argument = rest.removeprefix(_BLURRED).partition(":")
+        return cls(kind, argument, int(size) if size else None, rest.startswith(_BLURRED))
 
     @property
     def keeps_the_truth(self) -> bool:
         """Its lenses and regions are the dataset's own."""
-        return not self.size
+        return not (self.size or self.is_blurred)
 
     def __str__(self) -> str:
-        return self.kind + (f":{self.argument}" if self.argument else "") + (f"@{self.size}px" if self.size else "")
+        name = _BLURRED * self.is_blurred + self.kind
+        return name + (f":{self.argument}" if self.argument else "") + (f"@{self.size}px" if self.size else "")
 
 
 def track_kinds() -> dict[str, TrackKind]:
@@ -86,6 +92,9 @@ def describe_track(stored: str) -> tuple[str, str]:
     kind = track_kinds().get(name.kind)
     texts = (kind.title, kind.sentence) if kind else (stored, "This release does not know this track.")
     title, sentence = (text.replace("{}", name.argument) for text in texts)
+    if name.is_blurred:
+        title = "Refocusing" if name.kind == CLEAN else f"{title}, refocusing"
+        sentence = f"{_REFOCUSING} {sentence}"
     if name.size:
         return f"{title}, at {name.size} px", f"{sentence} Pictures and blur are shrunk to {name.size} px."
     return title, sentence

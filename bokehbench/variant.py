@@ -4,9 +4,10 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
+from pathlib import Path
 from typing import Any, Self
 
-from bokehbench.catalogue import BUILTINS, STEP_OPTIONS, STEPS, Builtin, Network
+from bokehbench.catalogue import STEP_OPTIONS, STEPS, Builtin, Network, Release, known_methods
 from bokehbench.errors import BokehError, nearest
 from bokehbench.method import Card
 
@@ -14,7 +15,13 @@ _SWITCH = {"true": True, "on": True, "1": True, "false": False, "off": False, "0
 
 
 def is_builtin(text: str) -> bool:
-    return text.partition(",")[0] in BUILTINS
+    return text.partition(",")[0] in known_methods()
+
+
+def short_name(target: str) -> str:
+    """Of module:attr or file.py:attr. It tells nobody the file's folder."""
+    where, _, attribute = target.rpartition(":")
+    return f"{Path(where).stem if where.endswith('.py') else where}:{attribute}"
 
 
 @dataclass(frozen=True)
@@ -28,7 +35,7 @@ class Variant:
     @classmethod
     def parse(cls, text: str) -> Self:
         name, *settings = text.split(",")
-        spec = BUILTINS[name]
+        spec = known_methods()[name]
         file_names = {file for network in spec.every_network for file in network.file_names}
         given, files = {}, {}
         for setting in settings:
@@ -45,19 +52,44 @@ class Variant:
         return replace(self, files={file: hashes[file][:8] for file in own})
 
     @property
+    def authors_files(self) -> list[str]:
+        return [file.name for network in self.spec.networks for file in network.authors if file.name in self.files]
+
+    @property
+    def release(self) -> Release | None:
+        """If it runs any of the authors' files."""
+        return self.spec.release if self.authors_files else None
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        ours = {key: option.default for key, option in self.spec.every_option.items()}
+        return ours | self.release.defaults if self.release else ours
+
+    @property
     def options(self) -> dict[str, Any]:
         """Every one. Giving a network's weights switches it on."""
-        options = {key: option.default for key, option in self.spec.every_option.items()}
+        options = self.defaults
         for network in self.spec.every_network:
             if self.files.keys() & network.file_names:
                 options |= network.runs_with
         return options | dict(self.given)
 
     @property
+    def functions(self) -> dict[str, str]:
+        """The options that name a user's function."""
+        takers = [key for key, option in self.spec.options.items() if option.takes_function]
+        return {key: self.options[key] for key in takers if ":" in self.options[key]}
+
+    @property
+    def runs_users_code(self) -> bool:
+        return self.spec.is_adapter or bool(self.functions)
+
+    @property
     def changes(self) -> dict[str, str]:
         """The options that are not the defaults, as they are typed."""
-        changed = {key: value for key, value in self.options.items() if value != self.spec.every_option[key].default}
-        return {key: str(value).lower() if isinstance(value, bool) else str(value) for key, value in changed.items()}
+        changed = {key: value for key, value in self.options.items() if value != self.defaults[key]}
+        typed = {key: str(value).lower() if isinstance(value, bool) else str(value) for key, value in changed.items()}
+        return typed | {key: short_name(target) for key, target in self.functions.items()}
 
     @property
     def networks(self) -> list[Network]:
@@ -97,21 +129,29 @@ class Variant:
         """Such as "MPIB (16 planes) + highlight recovery"."""
         words = {key: self.spec.every_option[key].words.format(value) for key, value in self.changes.items()}
         details = [text for key, text in words.items() if key not in STEP_OPTIONS]
-        if self.files:
+        if self.files and not self.spec.is_adapter:
             details.append("authors' weights" if self.has_authors_weights else self._whose_files())
         own = f"{self.spec.title} ({', '.join(details)})" if details else self.spec.title
         return " + ".join([own, *(text for key, text in words.items() if key in STEP_OPTIONS)])
 
     def _whose_files(self) -> str:
-        theirs = [file.name for one in self.spec.networks for file in one.authors if file.name in self.files]
-        others = [f"{file} {start}" for file, start in self.files.items() if file not in theirs]
-        return ", ".join([*(f"the authors' {file}" for file in theirs), *others])
+        others = [f"{file} {start}" for file, start in self.files.items() if file not in self.authors_files]
+        return ", ".join([*(f"the authors' {file}" for file in self.authors_files), *others])
 
     @property
     def card(self) -> Card:
         card = self.spec.card
         own = [network for network in self.networks if network not in STEPS]
-        if self.spec.without_networks and not own:
+        if self.release and self.has_authors_weights:
+            whose = "their code" if self.spec.is_adapter else "our code"
+            theirs = {
+                "version": self.release.version,
+                "description": f"{self.spec.title}: the authors' weights, run by {whose}.",
+                "training_data": "the authors'",
+                "apertures": False,
+            }
+            card = card.model_copy(update=theirs)
+        elif self.spec.without_networks and not own:
             card = card.model_copy(
                 update={
                     "description": f"{card.name} {self.spec.without_networks}: no network runs.",

@@ -34,7 +34,7 @@ class BaseRecipe(Record):
     regions: ClassVar[tuple[str, ...]] = (BAND.name,)
     rank_by: ClassVar[str] = ""
     # These are left out of the id while they hold their defaults, so that older sets keep theirs.
-    later_keys: ClassVar[tuple[str, ...]] = ("blades", "rotation", "squeeze", "random_apertures", "up")
+    later_keys: ClassVar[tuple[str, ...]] = ("blades", "rotation", "squeeze", "random_apertures", "up", "focal_stack")
 
     format_version: int = RECIPE_VERSION
     name: Annotated[str, Field(min_length=1, max_length=100)]
@@ -49,6 +49,7 @@ class BaseRecipe(Record):
     blurs: Annotated[tuple[Blur, ...], Field(min_length=1, max_length=12)] = (20.0, 40.0, 60.0, 80.0)
     random_lenses: Annotated[int, Field(ge=0, le=100, strict=True)] = 0  # 0: each blur on each focal target
     focus_on_layer: Share = 0.0  # the share of random lenses that focus on a target
+    focal_stack: Annotated[int, Field(ge=0, le=100, strict=True)] = 0  # so many focuses for each blur, evenly spread
     gamma: tuple[Gamma, Gamma] = (2.2, 2.2)
     blades: Annotated[int, Field(strict=True)] = 0
     rotation: float = 0.0
@@ -63,6 +64,8 @@ class BaseRecipe(Record):
                 raise ValueError(f"{key}: give the lower bound first")
         if self.random_apertures and self.aperture != Aperture():
             raise ValueError("random_apertures draws each scene's shape; drop it, or blades and squeeze")
+        if self.focal_stack and (self.focal_stack == 1 or self.random_lenses):
+            raise ValueError("focal_stack takes 2 or more focuses, and random_lenses = 0")
         if self.widest_blur > MAX_RADIUS_PX:
             raise ValueError(f"the aperture is over {MAX_RADIUS_PX} px in radius; lower blurs or raise squeeze")
         return self
@@ -89,11 +92,18 @@ class BaseRecipe(Record):
 
     @property
     def lenses(self) -> int:
-        return self.random_lenses or len(self.blurs) * self.targets
+        return self.random_lenses or len(self.blurs) * (self.focal_stack or self.targets)
 
-    def draw_lenses(self, focuses: list[float], rng: np.random.Generator) -> tuple[tuple[Lens, ...], tuple[int, ...]]:
-        """A scene's lenses, given its targets' disparities; and which target each focuses on, or -1."""
+    def draw_lenses(
+        self, focuses: list[float], rng: np.random.Generator, backdrop: float = 1.0
+    ) -> tuple[tuple[Lens, ...], tuple[int, ...]]:
+        """A scene's lenses, given its targets' disparities; and which target each focuses on, or -1.
+
+        `backdrop` is for a scene whose farthest part is no target.
+        """
         gamma = rng.uniform(*self.gamma)
+        if self.focal_stack:
+            focuses = np.linspace(max(focuses), min(*focuses, backdrop), self.focal_stack).tolist()
         if self.random_lenses:
             aims = [
                 int(rng.integers(len(focuses))) if rng.random() < self.focus_on_layer else -1
@@ -105,7 +115,8 @@ class BaseRecipe(Record):
             blurs = [blur for blur in self.blurs for _ in focuses]
         lenses = [Lens(blur, focuses[aim] if aim >= 0 else rng.random(), gamma) for blur, aim in zip(blurs, aims)]
         aperture = _random_aperture(rng) if self.random_apertures else self.aperture  # last, so that it moves nothing
-        return tuple(replace(lens, aperture=aperture) for lens in lenses), tuple(aims)
+        targets = tuple(-1 if self.focal_stack else aim for aim in aims)
+        return tuple(replace(lens, aperture=aperture) for lens in lenses), targets
 
     def changed(self, **changes: object) -> Self:
         """This recipe with the changes that are not None. Blur scales with size, so scenes look the same."""

@@ -28,6 +28,9 @@ class TrainingStream(torch.utils.data.IterableDataset[dict[str, Tensor]]):
     [H, W]; and the scalars `blur`, `focus` and `gamma`. Scenes with lights add `light`, and a shaped aperture adds
     `blades`, `rotation` and `squeeze`. They are dictionaries so that the stock DataLoader can batch them.
 
+    With `source`, a sample also holds the scene through another of its lenses, for refocusing: `source` [3, H, W],
+    `source_blur` and `source_focus`.
+
     By default a GPU traces if there is one, and the samples are handed over on the CPU. A `device` that is named
     both traces and holds them.
     """
@@ -37,6 +40,7 @@ class TrainingStream(torch.utils.data.IterableDataset[dict[str, Tensor]]):
         recipe: str = "train",
         *,
         lenses: int = 1,
+        source: bool = False,
         assets: str | None = None,
         meshes: str | None = None,
         scenes: int | None = None,
@@ -51,6 +55,9 @@ class TrainingStream(torch.utils.data.IterableDataset[dict[str, Tensor]]):
                 f"recipe {self._recipe.name} draws on the test split, which is never trained on; "
                 'give a training recipe, or set split = "fit" in yours.'
             )
+        if source and lenses == 1:
+            raise BokehError("a source is another lens of the scene; give lenses=2 or more.")
+        self._with_source = source
         self._supply = Supply.of(scene_maker(self._recipe), lenses)
         self._augment = augment
         self._device = str(device)
@@ -106,6 +113,10 @@ class TrainingStream(torch.utils.data.IterableDataset[dict[str, Tensor]]):
         if scene.light is not None:
             sample["light"] = scene.light.float().contiguous()
         numbers = {"blur": lens.blur, "focus": lens.focus, "gamma": lens.gamma}
+        if self._with_source:
+            other = (number + int(rng.integers(1, len(scene.truths)))) % len(scene.truths)
+            sample["source"] = scene.truths[other] / 255
+            numbers |= {"source_blur": scene.meta.lenses[other].blur, "source_focus": scene.meta.lenses[other].focus}
         if lens.aperture != ROUND:
             numbers |= asdict(lens.aperture)
         return sample | {name: torch.tensor(value) for name, value in numbers.items()}

@@ -45,7 +45,7 @@ class Supply:
             raise BokehError(f"recipe {recipe.name} has no blur, so all its lenses are alike; give lenses=1.")
         if lenses > recipe.lenses:
             has_one_blur = min(recipe.blurs) == max(recipe.blurs)  # then two lenses with one target would be one
-            recipe = recipe.changed(random_lenses=lenses, focus_on_layer=0.0 if has_one_blur else None)
+            recipe = recipe.changed(random_lenses=lenses, focal_stack=0, focus_on_layer=0.0 if has_one_blur else None)
         return cls(replace(maker, recipe=recipe), lenses)
 
     def scene(self, index: int) -> TrainingScene:

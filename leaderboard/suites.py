@@ -49,6 +49,7 @@ _SOLID = TestSet("test-solid", "c6a76fdcee90371b", 50)
 _LIGHTS = TestSet("test-lights", "1f3bb859520ebd2d", 40)
 _SHAPES = TestSet("test-shapes", "5ec0758b6a261ced", 20, scenes_of="test-lights")
 _PHOTO_512 = str(TrackName(PHOTO_ONLY, DEPTH_MODEL, 512))
+_BLURRED_512 = str(TrackName(CLEAN, size=512, is_blurred=True))
 
 SUITES = (
     Suite(
@@ -80,6 +81,14 @@ SUITES = (
         "Photo only",
         "How well it blurs the whole picture at 512 px without the true depth, as it must for a real photograph.",
         (Part(_SOLID, _PHOTO_512, LITE_SCENES), Part(_LIGHTS, _PHOTO_512, LITE_SCENES)),
+        rank_by="psnr",
+        beside=("ssim", "lpips"),
+    ),
+    Suite(
+        "refocus",
+        "Refocusing",
+        "How well it moves the focus of a blurred picture, widens its aperture or makes it sharp, given the true depth.",
+        (Part(_SOLID, _BLURRED_512, LITE_SCENES), Part(_LIGHTS, _BLURRED_512, LITE_SCENES)),
         rank_by="psnr",
         beside=("ssim", "lpips"),
     ),

@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
+from typing import Any
 
 from bokehbench.leaderboard.boards import Board
 from bokehbench.leaderboard.groups import Group, agreements, front_groups, overall_groups
@@ -13,7 +14,7 @@ from bokehbench.leaderboard.statistics import Estimate
 from bokehbench.leaderboard.table import Cell, Table, TableColumn
 from bokehbench.measures import Column
 from bokehbench.regions import HIGHLIGHTS
-from bokehbench.tracks import ABLATION, CLEAN
+from bokehbench.tracks import ABLATION, CLEAN, JOBS
 
 ABLATIONS = {
     "mpib": "default: classical fill, 32 planes, normalised",
@@ -23,7 +24,8 @@ ABLATIONS = {
     "mpib,planes=64": "64 planes",
     "mpib,normalise=false": "no weight normalisation",
 }
-BREAKDOWNS = {"blur": "blur", "focus": "focus_layer", "f-number": "f_number"}  # the fact of a row that each is by
+# The fact of a row that each is by.
+BREAKDOWNS = {"blur": "blur", "focus": "focus_layer", "f-number": "f_number", "job": "job"}
 
 
 def name_cell(*standings: Standing) -> Cell:
@@ -201,7 +203,8 @@ def breakdown_columns(board: Board, by: str, names: Sequence[str]) -> list[Table
     """The ranking score for each value of one of BREAKDOWNS. None, if the board has only one."""
     column = board.ranking
     frames = {one.name: board.breakdown(one, BREAKDOWNS[by]) for one in board.standings if one.name in names}
-    values = sorted({value for frame in frames.values() for value in frame.index} - {-1})
+    found = {value for frame in frames.values() for value in frame.index}
+    values = [job for job in JOBS if job in found] if by == "job" else sorted(found - {-1})
     columns = []
     for value in values:
         means = {name: frame[column.name][value] for name, frame in frames.items() if value in frame.index}
@@ -210,7 +213,9 @@ def breakdown_columns(board: Board, by: str, names: Sequence[str]) -> list[Table
     return columns if len(columns) > 1 else []
 
 
-def _breakdown_head(board: Board, by: str, value: float, last: float) -> str:
+def _breakdown_head(board: Board, by: str, value: Any, last: Any) -> str:
+    if by == "job":
+        return JOBS[value]
     if by != "focus":
         return f"f/{value:g}" if by == "f-number" else f"Blur {value:g}"
     if value == last:  # in scenes with lights no lens is focused on the background

@@ -93,4 +93,4 @@ def _runs(busy: np.ndarray) -> Iterator[tuple[slice, slice]]:
 
 
 def build(preset: str) -> AupNet:
-    return AupNet(corrects=preset != "paper")
+    return AupNet(corrects=preset != "wide")

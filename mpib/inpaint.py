@@ -1,4 +1,4 @@
-"""Inpainting behind one interface: a classical fill, our own network, or the user's LaMa file."""
+"""Inpainting behind one interface: a classical fill, our own network, or a user's LaMa file or function."""
 
 import warnings
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from bokehbench.errors import BokehError, describe, import_extra
 from bokehbench.images import resize
+from bokehbench.method import checked_output
 from bokehbench.mpib import lama
 from bokehbench.mpib.fill import push_pull
 from bokehbench.networks.layers import pad_to_multiple
@@ -21,6 +22,19 @@ _OWN_SIDE = _ONNX_SIDE = 512
 
 def classical(image: Tensor, hole: Tensor) -> Tensor:
     return push_pull(image[None], (~hole).float()[None, None])[0]
+
+
+def users_inpainter(function: Inpainter) -> Inpainter:
+    """It sees nothing of the hole, and only its pixels in the hole are used."""
+
+    def inpaint(image: Tensor, hole: Tensor) -> Tensor:
+        try:
+            filled = checked_output(function(image * ~hole, hole.clone()), tuple(image.shape))
+        except BokehError as error:
+            raise BokehError(f"the inpainter {error}") from error
+        return torch.where(hole, filled.to(image.device), image)
+
+    return inpaint
 
 
 def load_inpainter(path: Path) -> Inpainter:

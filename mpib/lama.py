@@ -68,12 +68,16 @@ class Lama(nn.Module):
                 nn.init.zeros_(parameter)
 
     def forward(self, image: Tensor, mask: Tensor) -> Tensor:
+        return torch.lerp(image, self.repaint(image, mask), mask)
+
+    def repaint(self, image: Tensor, mask: Tensor) -> Tensor:
+        """The network's own picture, outside the hole too."""
         start = push_pull(image, 1 - mask) if self.corrects else image * (1 - mask)
         x = self.down(channels_last(torch.cat([start, mask], 1)))
         for block in self.blocks:
             x = x + block(x)
         x = self.head(self.up(x)).float()
-        return torch.lerp(image, (start + 0.1 * x).clamp(0, 1) if self.corrects else x.sigmoid(), mask)
+        return (start + 0.1 * x).clamp(0, 1) if self.corrects else x.sigmoid()
 
 
 def build(preset: str) -> Lama:

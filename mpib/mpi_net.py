@@ -119,6 +119,6 @@ class MpiNet(nn.Module):
 
 
 def build(preset: str) -> MpiNet:
-    if preset == "paper":
+    if preset == "wide":
         return MpiNet((64, 128, 256, 512), (256, 128, 64, 32, 16), corrects=False)
     return MpiNet((16, 32, 48, 64), (48, 32, 32, 16, 16), corrects=True)

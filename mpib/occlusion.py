@@ -25,14 +25,18 @@ class Edges:
     far: np.ndarray  # the disparity on the far side
 
 
+def long_edges(gradient: np.ndarray) -> np.ndarray:
+    """Threshold a smoothed Sobel gradient [2, H, W], and drop short segments."""
+    labels, _ = ndimage.label(np.abs(gradient).sum(0) > EDGE_THRESHOLD, np.ones((3, 3)))
+    keep = np.bincount(labels.ravel()) >= _LEAST_SHARE * labels.size
+    keep[0] = False
+    return keep[labels]
+
+
 def find_edges(surfaces: Surfaces) -> Edges:
-    """Threshold the smoothed Sobel gradient, and drop short segments."""
     smooth = ndimage.gaussian_filter(surfaces.disparity, _SIGMA, mode="nearest", radius=3)
     gradient = np.stack([ndimage.sobel(smooth, axis, mode="nearest") for axis in (0, 1)])
-    labels, _ = ndimage.label(np.abs(gradient).sum(0) > EDGE_THRESHOLD, np.ones((3, 3)))
-    keep = np.bincount(labels.ravel()) >= _LEAST_SHARE * smooth.size
-    keep[0] = False
-    mask = keep[labels]
+    mask = long_edges(gradient)
     return Edges(mask, mask * gradient / (np.hypot(*gradient) + 1e-12), ndimage.minimum_filter(surfaces.far, 7))
 
 

@@ -10,15 +10,17 @@ from torch import Tensor, nn
 from bokehbench.catalogue import shipped_weights
 from bokehbench.errors import BokehError
 from bokehbench.lens import Lens
-from bokehbench.mpib import aup_net, losses, mpi_net
+from bokehbench.mpib import losses, presets
 from bokehbench.mpib.backgrounds import Backgrounds, inpaint_backgrounds
 from bokehbench.mpib.evidence import ALPHA, WEIGHT, Evidence
 from bokehbench.mpib.inpaint import classical
 from bokehbench.mpib.mpi_net import activate
+from bokehbench.mpib.release import networks as release
+from bokehbench.mpib.release.method import blend_weights
 from bokehbench.mpib.representation import blend_weight, plane_kernels
-from bokehbench.networks.layers import enlarge, halve, pad_to_multiple
+from bokehbench.networks.layers import enlarge, halve, pad_to_multiple, resize_by_corners
 from bokehbench.networks.task import Draw, Schedule, Symmetry, Task, crop
-from bokehbench.networks.weights import load_network
+from bokehbench.networks.weights import load_network, read_header
 from bokehbench.optics.band import step_edges
 from bokehbench.optics.corruption import augment_disparity
 from bokehbench.optics.surfaces import find_surfaces
@@ -37,7 +39,8 @@ class _Example(NamedTuple):
     lens: Lens
 
 
-def _example(draw: Draw, rng: np.random.Generator, paper: bool) -> _Example:
+def _example(draw: Draw, rng: np.random.Generator, preset: str) -> _Example:
+    paper = preset != "compact"  # it learns as the paper's does, from the true background
     sample = draw()
     index = int(rng.integers(len(sample.meta.lenses)))
     parts = [
@@ -47,7 +50,7 @@ def _example(draw: Draw, rng: np.random.Generator, paper: bool) -> _Example:
         *(sample.layers()[-1:] if paper else []),
     ]
     stack = Symmetry.random(rng)(torch.cat(parts), (0, 3, 7) if paper else (0, 3))
-    stack = pad_to_multiple(stack, 2).contiguous()
+    stack = pad_to_multiple(stack, 64 if preset == "paper" else 2).contiguous()
     image, disparity = stack[:3], augment_disparity(stack[6], rng, 0.3 if paper else 0.15)
     surfaces, blur = find_surfaces(disparity.numpy()), max(1.0, sample.widest_blur)
     if paper:
@@ -80,14 +83,38 @@ def _mean(pairs: Iterator[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
     return loss.mean(), error.detach().clamp(min=1e-10).log().mean().exp()
 
 
+def _released_mpi_losses(model: release.MpiNet, examples: list[_Example]) -> Iterator[tuple[Tensor, Tensor]]:
+    features = model.encode(torch.stack([example.guide[:4] for example in examples]))
+    for index, example in enumerate(examples):
+        own = [level[index, None] for level in features]
+        weights, alphas = model.decode(own, release.zones(example.guide[3])).split(1, 1)
+        bokeh, disparity = _errors(example, alphas, weights)
+        loss = losses.shared_loss(bokeh, disparity, alphas, _PLANES, 0) + 0.1 * losses.roughness(weights)
+        yield loss, bokeh.square().mean()
+
+
+def _released_aup_loss(first: release.MpiNet, model: release.AupNet, example: _Example) -> tuple[Tensor, Tensor]:
+    guide = example.guide[None, :4]
+    full = guide.shape[2:]
+    with torch.no_grad():
+        small = resize_by_corners(guide, (full[0] // 2, full[1] // 2))
+        first = first.to(guide.device)
+        weights, low = first.decode(first.encode(small), release.zones(small[0, 3])).split(1, 1)
+    alphas = model(*model.encode(guide), low)
+    bokeh, disparity = _errors(example, alphas, resize_by_corners(blend_weights(weights), full))
+    self_supervised = (resize_by_corners(alphas, low.shape[2:]) - low).abs().mean()
+    return losses.shared_loss(bokeh, disparity, alphas, _PLANES, 0) + 0.4 * self_supervised, bokeh.square().mean()
+
+
 class _PlanesTask(Task):
     def needs_layers(self) -> bool:
-        return self.preset == "paper"
+        return self.preset != "compact"
 
 
 class MpiNetTask(_PlanesTask):
     schedules: ClassVar = {
         "paper": _PAPER,
+        "wide": _PAPER,
         "compact": Schedule("train-compact", steps=2200, batch=3, rate=1e-3, muon=True, weight_decay=0.02),
     }
     differences = (
@@ -98,16 +125,19 @@ class MpiNetTask(_PlanesTask):
     )
 
     def build(self) -> nn.Module:
-        model = mpi_net.build(self.preset)
-        if self.preset == "paper":
+        model = presets.build_mpi_net(self.preset)
+        if self.preset != "compact":
             model.start_from_imagenet()
         return model
 
     def batch(self, draw: Draw, size: int, rng: np.random.Generator) -> list[_Example]:
-        return [_example(draw, rng, self.preset == "paper") for _ in range(size)]
+        return [_example(draw, rng, self.preset) for _ in range(size)]
 
     def loss(self, model: Any, batch: list[Any]) -> tuple[Tensor, Tensor]:
-        examples, shrink = [_Example(*parts) for parts in batch], halve if model.corrects else nn.Identity()
+        examples = [_Example(*parts) for parts in batch]
+        if self.preset == "paper":
+            return _mean(_released_mpi_losses(model, examples))
+        shrink = halve if model.corrects else nn.Identity()
         features = model.encode(shrink(torch.stack([example.guide for example in examples])))
 
         def one(index: int, example: _Example) -> tuple[Tensor, Tensor]:
@@ -127,6 +157,7 @@ class AupNetTask(_PlanesTask):
 
     schedules: ClassVar = {
         "paper": _PAPER,
+        "wide": _PAPER,
         "compact": Schedule("train-compact", steps=1000, batch=3, rate=1.5e-3, muon=True, weight_decay=0.02),
     }
     differences = (
@@ -138,18 +169,17 @@ class AupNetTask(_PlanesTask):
 
     def build(self) -> nn.Module:
         path = self.weights.get("mpi-net") or shipped_weights("mpi-net")
-        self.mpi_net = load_network(path, "mpi-net", mpi_net.build)
-        model = aup_net.build(self.preset)
-        if model.corrects != self.mpi_net.corrects:
+        self.mpi_net: Any = load_network(path, "mpi-net", presets.build_mpi_net)
+        if read_header(path).preset != self.preset:
             raise BokehError(f"{path} is not of the {self.preset} preset; give --weights with an mpi-net that is.")
-        return model
+        return presets.build_aup_net(self.preset)
 
     def batch(self, draw: Draw, size: int, rng: np.random.Generator) -> list[tuple[_Example, list[int]]]:
         batch = []
         for _ in range(size):
-            example = _example(draw, rng, self.preset == "paper")
+            example = _example(draw, rng, self.preset)
             shape = np.array(example.disparity.shape)
-            side = min(*shape, 256 if self.preset == "paper" else 96)
+            side = min(*shape, 96 if self.preset == "compact" else 256)
             edges = np.argwhere(step_edges(example.disparity).numpy())
             centre = edges[rng.integers(len(edges))] if len(edges) else shape // 2
             top, left = (centre - side // 2).clip(0, shape - side) // 2 * 2
@@ -157,6 +187,8 @@ class AupNetTask(_PlanesTask):
         return batch
 
     def loss(self, model: Any, batch: list[Any]) -> tuple[Tensor, Tensor]:
+        if self.preset == "paper":
+            return _mean(_released_aup_loss(self.mpi_net, model, _Example(*parts)) for parts, _ in batch)
         return _mean(self._loss(model, _Example(*parts), *window) for parts, window in batch)
 
     def _loss(self, model: Any, example: _Example, top: int, left: int, side: int) -> tuple[Tensor, Tensor]:

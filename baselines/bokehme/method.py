@@ -20,12 +20,13 @@ class BokehMe:
             for name, make in (("arnet", network.arnet), ("iunet", network.iunet))
         }
         self.net = network.NeuralRenderer(**parts)
+        self.as_released = ours is None
 
     def prepare(self, image: Tensor, disparity: Tensor) -> Render:
         net = self.net.to(image.device)
 
         def render(lens: Lens) -> Tensor:
-            *inputs, classical = classical_maps(image, disparity, lens)[None].split([3, 1, 1, 3], 1)
+            *inputs, classical = classical_maps(image, disparity, lens, self.as_released)[None].split([3, 1, 1, 3], 1)
             return net(*inputs, lens.gamma).blend(classical)[0].clamp(0, 1)
 
         return render

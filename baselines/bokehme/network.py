@@ -10,18 +10,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from bokehbench.networks.layers import channels_last, elu, in_strips
+from bokehbench.networks.layers import channels_last, elu, in_strips, resize_by_corners
 
 UNIT_PX = 10.0
 _BLOCKS = 3
 _GAIN, _SOFT_FROM_PX, _BORDER = 5.0, 2.0, 4
 _REACH_PX = 2 * (2 * _BLOCKS + 2)
-
-
-def resize(batch: Tensor, size: tuple[int, ...]) -> Tensor:
-    if batch.shape[-2:] == size:
-        return batch
-    return functional.interpolate(batch, size, mode="bilinear", align_corners=True)
 
 
 def _conv(inputs: int, outputs: int) -> nn.ModuleDict:
@@ -40,12 +34,14 @@ class HalfSizeNet(nn.Module):
     def forward(self, image: Tensor, defocus: Tensor, gamma: float, coarse: Tensor | None = None) -> Tensor:
         size = image.shape[-2:]
         half = max(1, size[0] // 2), max(1, size[1] // 2)
-        parts = [functional.pixel_unshuffle(resize(torch.cat([image, defocus], 1), (2 * half[0], 2 * half[1])), 2)]
+        parts = [
+            functional.pixel_unshuffle(resize_by_corners(torch.cat([image, defocus], 1), (2 * half[0], 2 * half[1])), 2)
+        ]
         if coarse is not None:
             parts.append(functional.interpolate(coarse, half, mode="bilinear", align_corners=False))
         parts.append(torch.full_like(parts[0][:, :1], (gamma - 1) / 4))
         output = in_strips(self._body, channels_last(torch.cat(parts, 1)), _REACH_PX // 2)
-        return resize(functional.pixel_shuffle(output.float(), 2), size)
+        return resize_by_corners(functional.pixel_shuffle(output.float(), 2), size)
 
     def _body(self, x: Tensor) -> Tensor:
         x = elu(self.conv0["conv"](x))
@@ -69,7 +65,7 @@ class CorrectingNet(HalfSizeNet):
         if coarse is None:
             soft, guide = functional.avg_pool2d(functional.pad(image, (2,) * 4, "replicate"), 5, 1), None
         else:
-            soft, guide = resize(coarse, image.shape[-2:]), _GAIN * (coarse - 0.5)
+            soft, guide = resize_by_corners(coarse, image.shape[-2:]), _GAIN * (coarse - 0.5)
         start = torch.lerp(image, soft, (defocus.abs() * UNIT_PX / _SOFT_FROM_PX).clamp(max=1))
         output = super().forward(_GAIN * (image - 0.5), _GAIN * defocus, gamma, guide)
         return torch.cat([start + output[:, :3] / (2 * _GAIN), output[:, 3:]], 1)
@@ -108,18 +104,18 @@ class NeuralRenderer(nn.Module):
         factor, full = max(1.0, float(defocus.abs().max())), image.shape[-2:]
 
         def shrunk(batch: Tensor, scale: float) -> Tensor:
-            return resize(batch, tuple(max(1, math.floor(scale * side)) for side in full))
+            return resize_by_corners(batch, tuple(max(1, math.floor(scale * side)) for side in full))
 
         low = self.arnet(shrunk(image, 1 / factor), shrunk(defocus, 1 / factor) / factor, gamma)
         stages = [low[:, :3].clamp(min=0)]
         for scale in [*(2**step / factor for step in range(1, int(math.log2(factor)) + 1)), 1.0]:
             maps = (scale * shrunk(part, scale) for part in (defocus, dilated))
             stages.append(self.refine(shrunk(image, scale), next(maps), in_range(next(maps)), stages[-1], gamma))
-        return Rendered(stages, resize(low[:, 3:].sigmoid(), full))
+        return Rendered(stages, resize_by_corners(low[:, 3:].sigmoid(), full))
 
     def refine(self, image: Tensor, defocus: Tensor, mask: Tensor, coarse: Tensor, gamma: float) -> Tensor:
         refined = self.iunet(image, defocus.clamp(-1, 1), gamma, coarse).clamp(min=0)
-        return torch.lerp(resize(coarse, image.shape[-2:]), refined, mask)
+        return torch.lerp(resize_by_corners(coarse, image.shape[-2:]), refined, mask)
 
 
 def in_range(dilated: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch.nn import functional
 from bokehbench.baselines.bokehme import network
 from bokehbench.baselines.bokehme.classical import classical_maps
 from bokehbench.lens import Lens
+from bokehbench.networks.layers import resize_by_corners
 from bokehbench.networks.task import MIXED, Draw, Schedule, Symmetry, Task, at_least, corner_near, crop, inner
 from bokehbench.optics.corruption import augment_disparity
 
@@ -89,7 +90,7 @@ def _shrunk_crop(image: Tensor, disparity: Tensor, lens: Lens, truth: Tensor, rn
     defocus = lens.blur * (disparity[None] - lens.focus) / network.UNIT_PX
     factor = max(1.0, float(defocus.abs().max()))
     window = _at_an_edge(torch.cat([image, defocus / factor, truth]), round(_SHRUNK_SIDE * factor), rng)
-    return Symmetry.random(rng)(network.resize(window[None], (_SHRUNK_SIDE, _SHRUNK_SIDE))[0], (0, 4))
+    return Symmetry.random(rng)(resize_by_corners(window[None], (_SHRUNK_SIDE, _SHRUNK_SIDE))[0], (0, 4))
 
 
 def _chain_crops(image: Tensor, disparity: Tensor, lens: Lens, truth: Tensor, rng: np.random.Generator) -> Crops:

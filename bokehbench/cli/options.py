@@ -22,7 +22,10 @@ size = click.option("--size", type=click.IntRange(min=16), metavar="PX", help="S
 scenes = click.option("--scenes", type=COUNT, metavar="N", help="Only the first N scenes.")
 lpips = click.option("--lpips/--no-lpips", default=True, help="Whether to compute LPIPS, the slowest metric.")
 weights = click.option(
-    "--weights", type=PATH, multiple=True, help="Your own checkpoint, or LaMa file, for a built-in method."
+    "--weights",
+    type=PATH,
+    multiple=True,
+    help="For a built-in method: a folder or file of its authors' checkpoints, your own weights, or a LaMa file.",
 )
 
 
@@ -70,6 +73,13 @@ def execution(command: Any) -> Any:
 def track(command: Any) -> Any:
     """The arguments of `inputs.choose_track`."""
     for option in (
+        click.option(
+            "--input",
+            "given",
+            type=click.Choice(["sharp", "blurred"]),
+            default="sharp",
+            help="blurred: the refocusing track, whose input is one lens's picture. Ranked apart.",
+        ),
         size,
         distance,
         depth_model,
@@ -89,4 +99,4 @@ def track(command: Any) -> Any:
     return command
 
 
-TRACK = ("corrupt", "disparity", "depth_model", "size", "photo_only", "distance")
+TRACK = ("corrupt", "disparity", "depth_model", "size", "photo_only", "distance", "given")

@@ -23,7 +23,7 @@ from bokehbench.cli import options
 @click.option(
     "--by",
     "breakdowns",
-    type=click.Choice(["blur", "focus", "f-number"]),
+    type=click.Choice(["blur", "focus", "f-number", "job"]),
     multiple=True,
     help="Add a table that is broken down by this.",
 )

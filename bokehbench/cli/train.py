@@ -10,7 +10,7 @@ from bokehbench.cli import options
 
 @click.command("train")
 @click.argument("network", metavar="|".join(networks()))
-@click.option("--preset", type=click.Choice(["compact", "paper"]), default="compact", show_default=True)
+@click.option("--preset", type=click.Choice(["compact", "paper", "wide"]), default="compact", show_default=True)
 @click.option("--out", type=options.PATH, help="The run's folder; a rerun resumes.  [default: runs/NETWORK]")
 @click.option("--data", type=options.PATH, help="Shards to learn from. Without it, scenes are traced on the fly.")
 @click.option(

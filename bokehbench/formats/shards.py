@@ -153,6 +153,10 @@ class Sample:
             return region.compute(self, lens)
         return self._decode(f"{region.member}_{lens:02d}.png")[0] > 0.5
 
+    def job(self, lens: int) -> str:
+        """One of `tracks.JOBS`, if the input is blurred."""
+        return ""
+
     def layers(self) -> list[Tensor]:
         """The true RGBA layers, front to back. An imported scene has none."""
         return [self._decode(f"layer_{index}.png") for index in range(len(self.meta.planes))]
@@ -292,6 +296,7 @@ class Pairs(torch.utils.data.Dataset[dict[str, Tensor]]):
         lens, regions = sample.lenses[number], map(stored_region, self.dataset.manifest.regions)
         numbers = {"scene": scene, "lens": number} | asdict(lens)
         numbers |= numbers.pop("aperture")  # type: ignore[arg-type]
+        del numbers["source"]
         item = {"image": sample.image, "disparity": sample.disparity, "bokeh": sample.bokeh(number)}
         item |= {region.member: sample.mask(region, number) for region in regions}
         return item | {key: torch.tensor(math.inf if value is None else value) for key, value in numbers.items()}

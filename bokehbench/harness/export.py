@@ -16,10 +16,14 @@ from bokehbench.base.progress import progress
 from bokehbench.formats.results import image_id
 from bokehbench.formats.shards import Dataset
 from bokehbench.harness.inputs import Track
+from bokehbench.lens import Lens
 from bokehbench.regions import stored_region
 
-_COLUMNS = ["id", "image", "disparity", "disparity_png", "blur", "focus", "gamma"]
-_COLUMNS += ["focus_x", "focus_y", "f_number", "blades", "rotation", "squeeze"]
+_FILES = ["id", "image", "disparity", "disparity_png"]
+_LENS = ["blur", "focus", "gamma", "focus_x", "focus_y", "f_number", "blades", "rotation", "squeeze"]
+_SHARP = "the all-in-focus photo"
+_BLURRED = """a photo that is blurred already. The columns `source_...` give the lens that took it.
+  Render what the row's own lens would have taken, which at blur 0 is the sharp picture"""
 _WITH_MAP = """\
 - `disparity`: float32 in 0..1, larger is nearer. `disparity_png` is the same map, times 65535, in 16 bits.
 - **The blur radius (not the diameter) in pixels is blur * |disparity - focus|.** Do not stretch the map."""
@@ -29,7 +33,8 @@ _README = """# Inputs of {name} (dataset id {dataset_id}, track {track})
 
 `lenses.csv` has a row for each picture to render: its `id`, its input files, and its lens.
 
-- `image`: the all-in-focus photo, 8-bit and display-encoded. Light is colour ** gamma.
+- `image`: {image}.
+  It is 8-bit and display-encoded. Light is colour ** gamma.
 {depth}
 - `focus_x`, `focus_y`: a pixel that is in focus. `f_number` is the aperture in a photographer's terms.
 - `blades`, `rotation`, `squeeze`: the aperture's shape. With 0 blades and a squeeze of 1 it is round.
@@ -62,16 +67,24 @@ def export(dataset: Dataset, out: Path, scenes: int | None, with_truth: bool, tr
             files.write(out / names[1], images.npy_bytes(values))
             files.write(out / names[2], images.png_bytes(np.rint(values.clip(0, 1) * 65535).astype(np.uint16)))
         for number, lens in enumerate(inputs.lenses):
-            key, focus = image_id(scene, number), lens.focus if with_map else ""
-            settings = lens.blur, focus, lens.gamma, *(lens.focus_point or ("", "")), lens.f_number
-            rows.append([key, *names, *settings, *astuple(lens.aperture)])
+            key = image_id(scene, number)
+            rows.append([key, *names, *_settings(lens, with_map), *_settings(lens.source, with_map)])
             if with_truth:
                 images.save_image(sample.bokeh(number), out / "truth" / f"{key}.png")
                 for region in map(stored_region, manifest.regions):
                     images.save_image(sample.mask(region, number).float()[None], out / region.member / f"{key}.png")
     facts = {"name": markdown(manifest.name), "dataset_id": manifest.dataset_id, "track": markdown(track.name)}
     depth = _WITH_MAP if with_map else _WITHOUT_MAP
-    files.write(out / "README.md", _README.format(**facts, flags=track.flags, depth=depth))
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerows([_COLUMNS, *rows])
+    image = _BLURRED if track.is_blurred else _SHARP
+    files.write(out / "README.md", _README.format(**facts, flags=track.flags, depth=depth, image=image))
+    columns = [*_FILES, *_LENS, *(f"source_{name}" for name in _LENS if track.is_blurred)]
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows([columns, *rows])
     files.write(out / "lenses.csv", text.getvalue())
     return len(rows)
+
+
+def _settings(lens: Lens | None, with_map: bool) -> list[object]:
+    if lens is None:
+        return []
+    focus = lens.focus if with_map else ""
+    return [lens.blur, focus, lens.gamma, *(lens.focus_point or ("", "")), lens.f_number, *astuple(lens.aperture)]

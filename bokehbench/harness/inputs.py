@@ -22,6 +22,7 @@ from bokehbench.base.parallel import Execution
 from bokehbench.catalogue import DEPTH_MODEL
 from bokehbench.errors import BokehError, log
 from bokehbench.formats.shards import Dataset, Sample
+from bokehbench.harness.refocused import refocused
 from bokehbench.harness.shrunk import shrunk
 from bokehbench.lens import Lens
 from bokehbench.optics.corruption import Corruption
@@ -48,22 +49,24 @@ class Track:
     argument: str = ""
     size: int | None = None  # of the long side
     flags: str = ""  # that select it on the command line
+    is_blurred: bool = False  # its input is
     has_true_focus: ClassVar[bool] = True  # a lens's `focus` is the dataset's
 
     @property
     def name(self) -> str:
-        return str(TrackName(self.kind, self.argument, self.size))
+        return str(TrackName(self.kind, self.argument, self.size, self.is_blurred))
 
     def on(self, dataset: Dataset) -> "Track":
         """At a dataset's own size there is no second board."""
         return replace(self, size=None) if self.size and self.size == dataset.manifest.recipe.get("size") else self
 
     def sample(self, dataset: Dataset, scene: int) -> Sample:
-        return shrunk(dataset[scene], self.size) if self.size else dataset[scene]
+        sample = shrunk(dataset[scene], self.size) if self.size else dataset[scene]
+        return refocused(sample, is_real=bool(dataset.manifest.fitted)) if self.is_blurred else sample
 
     def check(self, dataset: Dataset, scenes: Sequence[int]) -> None:
-        """Refuse a size that a scene cannot have, before any work."""
-        if self.size:
+        """Refuse a size or an input that a scene cannot have, before any work."""
+        if self.size or self.is_blurred:
             for scene in scenes:
                 self.sample(dataset, scene)
 
@@ -97,7 +100,7 @@ class _FromSource(Track):
 
     def _path(self, dataset: Dataset, scene: int) -> Path:
         key = digest(dataset.manifest.dataset_id, self.source.label, self.size, _CACHE_VERSION)
-        return self.cache / key / f"{scene:06d}.npy"
+        return self.cache / key / f"{scene:06d}{'-blurred' * self.is_blurred}.npy"
 
     def get_ready(self, dataset: Dataset, scenes: Sequence[int], execution: Execution) -> None:
         missing = [scene for scene in scenes if not self._path(dataset, scene).is_file()]
@@ -158,10 +161,11 @@ class PhotoOnly(_FromSource):
 
 
 def _focused_on(sample: Sample, disparity: Tensor | None) -> Inputs:
-    def focus(lens: Lens) -> float:
-        return NO_FOCUS if disparity is None or not lens.focus_point else focus_at(disparity, *lens.focus_point)
+    def focused(lens: Lens) -> Lens:
+        focus = NO_FOCUS if disparity is None or not lens.focus_point else focus_at(disparity, *lens.focus_point)
+        return replace(lens, focus=focus, source=lens.source and focused(lens.source))
 
-    return Inputs(sample.image, disparity, tuple(replace(lens, focus=focus(lens)) for lens in sample.lenses))
+    return Inputs(sample.image, disparity, tuple(map(focused, sample.lenses)))
 
 
 def choose_track(
@@ -171,6 +175,7 @@ def choose_track(
     size: int | None = None,
     photo_only: bool = False,
     distance: bool = False,
+    given: str = "sharp",
 ) -> Track:
     """From the options of `score` and `export`."""
     words = {kind.word: kind.name for kind in track_kinds().values() if kind.word}
@@ -179,6 +184,9 @@ def choose_track(
         raise BokehError(f"--disparity {disparity}: give {', '.join(words)}, or a folder of your own maps.")
     if size is not None and size < 16:
         raise BokehError(f"--size {size}: give 16 or more.")
+    if given not in ("sharp", "blurred"):
+        raise BokehError(f"--input {given}: give sharp or blurred.")
+    is_blurred = given == "blurred"
     name = PHOTO_ONLY if photo_only else words.get(str(disparity), MAPS) if not maps else MAPS
     if corrupt and name != CLEAN:
         raise BokehError(f"--corrupt and --disparity {disparity} are two tracks; give one.")
@@ -190,6 +198,7 @@ def choose_track(
         "--disparity": disparity != "true" and disparity,
         "--depth-model": depth_model != DEPTH_MODEL and depth_model,
         "--size": size,
+        "--input": is_blurred and given,
     }
     flags = [f"{flag} {shlex.quote(str(value))}" for flag, value in options.items() if value]
     flags += [flag for flag, is_set in (("--photo-only", photo_only), ("--depth", distance)) if is_set]
@@ -200,7 +209,8 @@ def choose_track(
             raise BokehError(
                 f"--depth-model and --depth are for --disparity {ESTIMATED} or none; give both, or neither."
             )
-        return kind(name, argument, size, " ".join(flags))
+        return kind(name, argument, size, " ".join(flags), is_blurred)
     source = depth.depth_source(maps, depth_model, distance)
     label = f"the maps in {source.label}" if maps and photo_only else source.label
-    return kind(name, label, size, " ".join(flags), source=source, cache=cache_dir().absolute() / "disparity")
+    cache = cache_dir().absolute() / "disparity"
+    return kind(name, label, size, " ".join(flags), is_blurred, source=source, cache=cache)

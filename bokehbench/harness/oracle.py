@@ -27,7 +27,8 @@ def why_not(dataset: Dataset, track: Track) -> str:
     """Asks the first scene that is there, since a folder may hold only one share of its set."""
     if not dataset[min((shard.start for shard in dataset.manifest.shards), default=0)].meta.planes:
         return f"{dataset.manifest.name} has no true layers"
-    return f"the track {track.name} has no true layers" if track.size or not track.has_true_focus else ""
+    has_layers = track.has_true_focus and not (track.size or track.is_blurred)
+    return "" if has_layers else f"the track {track.name} has no true layers"
 
 
 class Oracle:

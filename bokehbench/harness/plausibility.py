@@ -30,7 +30,7 @@ _CAUSES: dict[str, Callable[[np.ndarray, float], np.ndarray]] = {
     "its rows and columns are swapped": lambda p, _: p.swapaxes(1, 2) if p.shape[1] == p.shape[2] else p,
 }
 _THE_TRUTH = "it is identical to the truth; were the exported targets given as predictions?"
-_WORSE = "it is worse than the unblurred input; look at the pictures beside its rows"
+_WORSE = "it is worse than the input itself; look at the pictures beside its rows"
 
 
 def grid(picture: np.ndarray) -> np.ndarray:

@@ -185,6 +185,7 @@ class SceneTask:
                 focus=round(sample.meta.lenses[lens].focus, _DIGITS),
                 focus_layer=sample.meta.focus_layers[lens],
                 f_number=sample.meta.lenses[lens].f_number,
+                job=sample.job(lens),
                 seconds=work.pictures[lens].seconds,
                 file_format=work.pictures[lens].file_format,
                 **Row.fields_for(kept.get(lens, {}) | values),

@@ -88,6 +88,7 @@ def evaluate(
     depth: bool = False,
     seed: int = 0,
     timeout: float | None = None,
+    input: str = "sharp",
 ) -> pd.DataFrame:
     """Score a method, or a list of them, and return a row for each image.
 
@@ -98,7 +99,7 @@ def evaluate(
     options = Options(
         scenes=scenes,
         name=name,
-        track=choose_track(corrupt, disparity, depth_model, size, photo_only, depth),
+        track=choose_track(corrupt, disparity, depth_model, size, photo_only, depth, input),
         lpips=lpips,
         execution=Execution(device, workers),
         metrics=_listed(metrics),
@@ -129,8 +130,8 @@ def method_entries(
         every.remove("oracle")
     methods = [one for method in methods for one in (every if method == "all" else [method])]
     methods = [method for index, method in enumerate(methods) if method not in methods[:index]]
-    registry.check_weights_are_used(weights, [method for method in methods if isinstance(method, str)])
-    settings = tuple(path.absolute() for path in weights), options.seed, options.timeout
+    files = registry.weights_for([method for method in methods if isinstance(method, str)], weights)
+    settings = tuple(path.absolute() for path in files), options.seed, options.timeout
     return [Oracle() if method == "oracle" else MethodEntry(method, *settings) for method in methods]
 
 

@@ -32,7 +32,11 @@ def _path(record: RunRecord) -> Path:
 def remember(entry: Entry, record: RunRecord) -> None:
     if isinstance(entry, Predictions):
         found = Whereabouts(folder=os.getcwd(), predictions=str(entry.source))
-    elif isinstance(entry, MethodEntry) and isinstance(entry.source, str) and (record.source or entry.weights):
+    elif (
+        isinstance(entry, MethodEntry)
+        and isinstance(entry.source, str)
+        and (record.source or entry.weights or ":" in entry.source)
+    ):
         weights = tuple(map(str, entry.weights))
         found = Whereabouts(folder=os.getcwd(), method=entry.source, weights=weights, seed=entry.seed)
     else:

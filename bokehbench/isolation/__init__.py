@@ -16,6 +16,7 @@ from bokehbench.errors import BokehError
 from bokehbench.isolation.host import HostedRunner
 from bokehbench.isolation.runner import LocalRunner, Runner
 from bokehbench.isolation.surroundings import Surroundings
+from bokehbench.variant import Variant
 
 __all__ = ["Runner", "Surroundings", "open_method"]
 
@@ -32,7 +33,7 @@ def open_method(
             raise BokehError("a timeout cannot stop an object in this process; name the method as file.py:attr.")
         return LocalRunner(source, weights, device, surroundings.kept_apart())
     target = registry.code_target(source)
-    if target or timeout:
+    if target or timeout or Variant.parse(source).runs_users_code:
         script = (target or "bokehbench:").rpartition(":")[0]
         return HostedRunner(source, script, () if target else weights, device, surroundings, timeout)
     return LocalRunner(source, weights, device)

@@ -1,4 +1,4 @@
-"""Reading the `.pth` files that authors release, without running any code from them."""
+"""Reading the checkpoints that authors release, without running any code from them."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from bokehbench.errors import BokehError, describe
-from bokehbench.networks.layers import channels_last
-from bokehbench.networks.weights import Network
+from bokehbench.networks.weights import Network, ready_to_run
+
+State = dict[str, Tensor]
 
 # Training checkpoints often hold a NumPy array of counters, under NumPy 1's name for the function that rebuilds it.
 _HARMLESS: list[Any] = [
@@ -21,7 +22,7 @@ _HARMLESS: list[Any] = [
 ]
 
 
-def read_state(path: Path) -> dict[str, Tensor]:
+def read_state(path: Path) -> State:
     """The file's tensors, or those that it keeps under `model`."""
     try:
         with torch.serialization.safe_globals(_HARMLESS):
@@ -36,11 +37,11 @@ def read_state(path: Path) -> dict[str, Tensor]:
     return state
 
 
-def load_authors(path: Path, build: Callable[[], Network]) -> Network:
+def load_authors(path: Path, build: Callable[[], Network], rename: Callable[[State], State] = dict) -> Network:
     with torch.random.fork_rng(devices=[]):
         model = build()
     try:
-        model.load_state_dict(read_state(path))
+        model.load_state_dict(rename(read_state(path)))
     except RuntimeError as error:
         raise BokehError(f"{path}: does not fit its network ({describe(error)}).") from error
-    return channels_last(model.eval()).requires_grad_(False)
+    return ready_to_run(model)

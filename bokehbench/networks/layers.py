@@ -62,6 +62,13 @@ def enlarge(batch: Tensor, model: Tensor) -> Tensor:
     return nn.functional.interpolate(batch, model.shape[-2:], mode="bilinear")
 
 
+def resize_by_corners(batch: Tensor, size: tuple[int, ...]) -> Tensor:
+    """Bilinear, with the corner pixels aligned, as Peng et al. resize."""
+    if batch.shape[-2:] == size:
+        return batch
+    return nn.functional.interpolate(batch, size, mode="bilinear", align_corners=True)
+
+
 def _pair(inputs: int, outputs: int, stride: int) -> nn.Sequential:
     first, second = nn.Conv2d(inputs, outputs, 3, stride, 1), nn.Conv2d(outputs, outputs, 3, 1, 1)
     return nn.Sequential(first, nn.LeakyReLU(_LEAK, inplace=True), second, nn.LeakyReLU(_LEAK, inplace=True))

@@ -16,7 +16,7 @@ from bokehbench.base.records import Record, check_version
 from bokehbench.errors import BokehError, describe
 from bokehbench.networks.layers import ConvUnit, channels_last
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Network = TypeVar("Network", bound=nn.Module)
 
 
@@ -44,7 +44,10 @@ def read_header(path: Path) -> Header:
         raise BokehError(f"{path}: not a safetensors file ({error}); give one from `bokehbench train`.") from error
     version = metadata.get("format_version", "")
     check_version(path, int(version) if version.isdigit() else None, FORMAT_VERSION)
-    return Header.model_validate_json(metadata["header"])
+    header = Header.model_validate_json(metadata["header"])
+    if version == "1" and header.network in ("mpi-net", "aup-net") and header.preset == "paper":
+        return header.model_copy(update={"preset": "wide"})  # since version 2, `paper` is the authors' own design
+    return header
 
 
 def count_parameters(path: Path) -> int:
@@ -74,6 +77,10 @@ def load_network(path: Path, network: str, build: Callable[[str], Network]) -> N
     with torch.random.fork_rng(devices=[]):
         model = build(header.preset)
     load_state(model, path)
+    return ready_to_run(model)
+
+
+def ready_to_run(model: Network) -> Network:
     for unit in model.eval().modules():
         if isinstance(unit, ConvUnit):  # BatchNorm is a fixed scale and shift by now
             unit[0], unit[1] = nn.utils.fuse_conv_bn_eval(unit[0], unit[1]), nn.Identity()  # type: ignore[arg-type,type-var]

@@ -96,7 +96,7 @@ class Renderer:
         elif found:
             there = replace(Surroundings(), folder=found.folder) if Path(found.folder).is_dir() else Surroundings()
             entry = MethodEntry(found.method, tuple(map(Path, found.weights)), found.seed, surroundings=there)
-        elif record.origin == "built-in":
+        elif standing.variant and not standing.variant.runs_users_code:  # a stored name never chooses code to run
             entry = MethodEntry(record.method)
         else:
             remedy = "give --code file.py:attr or --predictions" if is_own else "choose the rows with --against"

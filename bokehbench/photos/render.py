@@ -120,8 +120,7 @@ def _save_animation(frames: list[Image.Image], out: Path) -> None:
 
 
 def open_renderer(name: str, weights: Sequence[Path], device: torch.device) -> Runner:
-    registry.check_weights_are_used(weights, [name])
-    return open_method(name, weights, device, Surroundings())
+    return open_method(name, registry.weights_for([name], weights), device, Surroundings())
 
 
 def render_lenses(runner: Runner, image: Tensor, disparity: Tensor, lenses: list[Lens]) -> Iterator[Tensor]:

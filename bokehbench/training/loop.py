@@ -215,6 +215,8 @@ def _lanes(run: Job, sources: Sequence[Source], facts: dict[str, Any], step: int
 def _train(run: Job, device: torch.device) -> Header:
     network = networks()[run.network]
     task: Task = resolve_name(network.task)(run.preset, {network.builds_on: run.weights} if run.weights else {})
+    if run.preset not in task.schedules:
+        raise BokehError(f"{run.network} has no preset '{run.preset}'; {nearest(run.preset, task.schedules)}")
     schedule = task.schedules[run.preset]
     schedule = replace(schedule, steps=run.steps or schedule.steps, batch=run.batch or schedule.batch)
     training, validation = _sources(run, task, schedule, device)

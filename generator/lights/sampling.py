@@ -36,7 +36,7 @@ def draw_scene(recipe: LightsRecipe, assets: SolidAssets, index: int) -> Layout[
     camera = replace(Camera.random(layout), backdrop=_BEHIND_OBJECTS)
     things, names, _ = arrange(recipe, assets, camera, layout)
     silhouettes = np.stack([silhouette(camera, thing) for thing in things])
-    lenses, focus_layers = recipe.draw_lenses(_focuses(silhouettes), optics)
+    lenses, focus_layers = recipe.draw_lenses(_focuses(silhouettes), optics, _SKY)
     size, gamma = recipe.size, lenses[0].gamma
     stage = Stage(replace(camera, backdrop=_SKY), margin_of(recipe), random_sun(looks), night=index % 2 == 0)
 

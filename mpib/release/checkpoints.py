@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from bokehbench.mpib import lama
+from bokehbench.mpib.inpaint import Inpainter
 from bokehbench.mpib.release.networks import AupNet, MpiNet
 from bokehbench.networks.foreign import State, load_authors
 
@@ -74,5 +75,6 @@ def load_aup_net(path: Path) -> AupNet:
     return load_authors(path, AupNet, partial(_renamed, _AUP_NET))
 
 
-def load_lama(path: Path) -> lama.Lama:
-    return load_authors(path, partial(lama.build, "paper"), partial(_renamed, _LAMA))
+def load_inpainter(path: Path) -> Inpainter:
+    network = load_authors(path, partial(lama.build, "paper"), partial(_renamed, _LAMA))
+    return lambda image, hole: network.to(image.device).repaint(image[None], hole.float()[None, None])[0]

@@ -130,6 +130,8 @@ class AupNet(nn.Module):
             above = places.long()
             below = (above + 1).clamp(max=low.shape[2] - 1)
             rows = torch.lerp(low[:, :, above], low[:, :, below], (places - above)[:, None])
-            x = torch.cat([resize_by_corners(channels_last(rows), (stop - first, width)), features[:, :, first:stop]], 1)
+            x = torch.cat(
+                [resize_by_corners(channels_last(rows), (stop - first, width)), features[:, :, first:stop]], 1
+            )
             strips.append(self.high(x)[:, :, top - first :][:, :, :step])
         return torch.cat(strips, 2).sigmoid()

@@ -114,7 +114,7 @@ def test_output_of_zero_keeps_the_analytic_planes_and_can_still_learn():
     assert output.grad.tolist() == [-1, 1, 1, 0]
 
 
-@pytest.mark.parametrize("preset", ["compact", "paper"])
+@pytest.mark.parametrize("preset", ["compact", "wide"])
 @torch.no_grad()
 def test_upsampling_in_tiles_agrees_with_the_whole_picture(preset):
     torch.manual_seed(0)

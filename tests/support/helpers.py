@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import zlib
 from pathlib import Path
 from unittest.mock import patch
 
@@ -175,3 +176,14 @@ def save_tiny_dpt(folder, without=None):
     network.save_pretrained(folder, state_dict=kept)
     transformers.DPTImageProcessor(size={"height": 64, "width": 64}).save_pretrained(folder)
     return folder
+
+
+def weights_by_rule(model):
+    """A state for the model whose values depend on the tensors' names alone, so that other code can make it too."""
+    state = {}
+    for name, tensor in model.state_dict().items():
+        values = np.random.default_rng(zlib.crc32(name.encode())).normal(size=tensor.shape)
+        state[name] = torch.from_numpy(
+            0.5 * values / tensor[0].numel() ** 0.5 * (1 if tensor.ndim > 1 else 0.3)
+        ).float()
+    return state

@@ -161,13 +161,14 @@ def test_inpainter_counts_both_sides_of_the_edge_that_hides_a_layer():
 
 
 @pytest.mark.slow
-def test_paper_presets_take_a_step_and_render(shards, tmp_path):
-    for network in ("mpi-net", "aup-net", "inpainter", "deeplens", "deepfocus"):
+@pytest.mark.parametrize(("preset", "others"), [("paper", ["inpainter", "deeplens", "deepfocus"]), ("wide", [])])
+def test_large_presets_take_a_step_and_render(shards, tmp_path, preset, others):
+    for network in ("mpi-net", "aup-net", *others):
         first = ["--weights", tmp_path / "mpi-net/mpi-net.safetensors"] * (network == "aup-net")
-        run("train", network, "--preset", "paper", *shards, *first, "--steps", 1, "--out", tmp_path / network)
+        run("train", network, "--preset", preset, *shards, *first, "--steps", 1, "--out", tmp_path / network)
         assert read_header(tmp_path / network / f"{network}.safetensors").steps == 1
-    own = [tmp_path / name / f"{name}.safetensors" for name in ("mpi-net", "aup-net", "inpainter")]
-    render = get_method("mpib", weights=own, planes=4).prepare(texture(33, 41), texture(33, 41, grain=9)[0])
+    own = [tmp_path / name / f"{name}.safetensors" for name in ("mpi-net", "aup-net", *others[:1])]
+    render = get_method("mpib", weights=own).prepare(texture(33, 41), texture(33, 41, grain=9)[0])
     assert render(Lens(5, 0.2)).isfinite().all()
     with pytest.raises(BokehError, match="different presets"):
         get_method("mpib", weights=own[0])
