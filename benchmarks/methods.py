@@ -26,10 +26,13 @@ from bokehbench.tracks import CLEAN, PHOTO_ONLY, TrackName
 _method = cache(get_method)
 
 
-def tracks_of(dataset: Dataset) -> Iterator[Track]:
-    parts = (part for suite in SUITES for part in suite.parts if part.set.dataset_id == dataset.manifest.dataset_id)
+def tracks_of(dataset: Dataset, only: str | None) -> Iterator[Track]:
+    suites = [suite for suite in SUITES if only in (None, suite.name)]
+    parts = (part for suite in suites for part in suite.parts if part.set.dataset_id == dataset.manifest.dataset_id)
     for name in map(TrackName.parse, [part.track for part in parts] or [CLEAN]):
-        yield choose_track(size=name.size, photo_only=name.kind == PHOTO_ONLY)
+        yield choose_track(
+            size=name.size, photo_only=name.kind == PHOTO_ONLY, given="blurred" if name.is_blurred else "sharp"
+        )
 
 
 def methods_on(dataset: Dataset, track: Track) -> list[str]:
@@ -61,12 +64,13 @@ def times_of(name: str, inputs: Inputs, target: torch.device) -> dict[str, float
 @click.argument("datasets", nargs=-1, required=True)
 @click.option("--out", type=Path, help="For the site's plot of score against time.")
 @click.option("--method", "names", multiple=True, help="Only these, and Scatter.")
+@click.option("--suite", help="Only this suite's boards. --out then keeps its rows of the others.")
 @click.option("--device", default="auto")
-def main(datasets: tuple[str, ...], out: Path | None, names: tuple[str, ...], device: str) -> None:
+def main(datasets: tuple[str, ...], out: Path | None, names: tuple[str, ...], suite: str | None, device: str) -> None:
     reuse_memory()
     target, rows = pick_device(device), []
     for dataset in map(Dataset, datasets):
-        for track in tracks_of(dataset):
+        for track in tracks_of(dataset, suite):
             track.get_ready(dataset, [0], Execution(device=device))
             inputs = track.inputs(dataset, track.sample(dataset, 0), with_map=True)
             board = {"dataset_id": dataset.manifest.dataset_id, "track": track.name}
@@ -75,7 +79,10 @@ def main(datasets: tuple[str, ...], out: Path | None, names: tuple[str, ...], de
                 rows.append(row | times_of(name, inputs, target))
     table = pd.DataFrame(rows)
     if out:
-        table.drop(columns="at_largest_blur").to_csv(out, index=False, float_format="%.3f", lineterminator="\n")
+        kept = pd.read_csv(out).query("track not in @table.track") if suite and out.exists() else None
+        pd.concat([kept, table.drop(columns="at_largest_blur")]).to_csv(
+            out, index=False, float_format="%.3f", lineterminator="\n"
+        )
     times = table.pivot(index="method", columns=["dataset_id", "track"], values="at_largest_blur")
     print(f"{hardware(target)}. At the largest blur, with each lens's share of prepare, Scatter takes (s):")
     print(times.loc["scatter"].round(2).to_string(), "and the others this many times as long:", sep="\n")

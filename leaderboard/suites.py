@@ -87,7 +87,7 @@ SUITES = (
     Suite(
         "refocus",
         "Refocusing",
-        "How well it moves the focus of a blurred picture, widens its aperture or makes it sharp, given the true depth.",
+        "How well it gives a blurred picture another focus, a wider aperture or no blur, given the true depth.",
         (Part(_SOLID, _BLURRED_512, LITE_SCENES), Part(_LIGHTS, _BLURRED_512, LITE_SCENES)),
         rank_by="psnr",
         beside=("ssim", "lpips"),

@@ -32,7 +32,7 @@ from bokehbench.photos.depth import DepthSource
 from bokehbench.tracks import CLEAN, ESTIMATED, MAPS, PHOTO_ONLY, TrackName, track_kinds
 
 NO_FOCUS = 0.5  # stands in `Lens.focus` where there is no map for it to be a value of
-_CACHE_VERSION = 2
+_CACHE_VERSION = 3
 
 
 class Inputs(NamedTuple):

@@ -1,4 +1,4 @@
-"""A scene for the refocusing track: one lens's truth is the input, and the sharp picture takes its place as a target."""
+"""A scene for the refocusing track: one lens's truth is the input, and the sharp picture is a target in its place."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
