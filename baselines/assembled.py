@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from bokehbench.base.switches import exact_float32
-from bokehbench.baselines.highlights.recovery import Recovery, prepare_with_excess
+from bokehbench.baselines.highlights.recovery import Recovery
 from bokehbench.baselines.sharpen.sharpening import Sharp, Sharpening
 from bokehbench.catalogue import RECOVERY, SHARPENING
+from bokehbench.excess import prepare_with_excess
 from bokehbench.lens import Lens
 from bokehbench.method import Card, Method, Render, check_aperture, check_inputs
 
@@ -33,29 +34,34 @@ class Assembled:
             recovery=Recovery(paths[RECOVERY.name]) if RECOVERY.name in paths else None,
         )
 
-    @torch.no_grad()
     def prepare(self, image: Tensor, disparity: Tensor) -> Render:
+        return self.prepare_with_excess(image, disparity, None)
+
+    @torch.no_grad()
+    def prepare_with_excess(self, image: Tensor, disparity: Tensor, excess: Tensor | None) -> Render:
+        """`excess` is the photo's true light over white, so none is guessed beside it."""
         check_inputs(image, disparity)
         image = image.detach().float().clamp(0, 1).contiguous()
         disparity = disparity.detach().to(image).clamp(0, 1).contiguous()
+        recovery = self.recovery if excess is None else None
         if not (sharpening := self.sharpening):
-            return self._from_sharp(Sharp(image, None), disparity)
+            return self._from_sharp(Sharp(image, excess), disparity, recovery)
 
         @lru_cache(maxsize=1)
         @torch.no_grad()
         def taken_by(source: Lens | None) -> Render:
             with exact_float32():
-                sharp = sharpening.sharp(image, disparity, source) if source else Sharp(image, None)
-            return self._from_sharp(sharp, disparity)
+                sharp = sharpening.sharp(image, disparity, source) if source else Sharp(image, excess)
+            return self._from_sharp(sharp, disparity, recovery)
 
         return lambda lens: taken_by(lens.source)(lens)
 
-    def _from_sharp(self, sharp: Sharp, disparity: Tensor) -> Render:
+    def _from_sharp(self, sharp: Sharp, disparity: Tensor, recovery: Recovery | None) -> Render:
         image, excess = sharp
         extremes = torch.stack(disparity.aminmax())
         with exact_float32():
-            if self.recovery:
-                recovered = self.recovery.excess(image)
+            if recovery:
+                recovered = recovery.excess(image)
                 excess = recovered if excess is None else torch.maximum(excess, recovered)
             blurred = prepare_with_excess(self.core, image, disparity, excess)
 

@@ -1,19 +1,24 @@
-"""The importer of real pairs: how well it finds a known lens, how long a fit takes, and its memory."""
+"""The importer of real pairs: how well it finds a known lens and place, and its memory."""
 
 import resource
 import subprocess
 import sys
 import tempfile
-from functools import partial
+from contextlib import chdir
 from pathlib import Path
 
 import click
 import numpy as np
+import pandas as pd
 import torch
+from torch import Tensor
 
-from bokehbench import Dataset, get_method, images
-from bokehbench.base.devices import CPU, hardware, timed
-from bokehbench.photos.pairs.fitting import GAMMA, Shift, fit_targets
+from bokehbench import Dataset, images
+from bokehbench.base.devices import CPU, hardware
+from bokehbench.formats.results import find_runs, image_id
+from bokehbench.measures import USUAL_COLUMNS
+from bokehbench.photos.pairs.fitting import GAMMA
+from bokehbench.photos.pairs.placing import Placement
 
 
 @click.group(help=__doc__)
@@ -23,41 +28,41 @@ def main() -> None:
 
 @main.command()
 @click.argument("dataset")
-def accuracy(dataset: str) -> None:
-    """Each lens of a traced DATASET as a pair of its own, with a wrong exposure and a shift of 1 px."""
-    rng, errors = np.random.default_rng(0), []
-    for sample in Dataset(dataset):
-        for number, lens in enumerate(sample.lenses):
-            exposure = torch.tensor(np.exp(rng.uniform(-0.7, 0.3) + rng.normal(0, 0.05, 3))).float()[:, None, None]
-            moved = Shift(*rng.permutation([0, rng.choice([-1, 1])]).tolist())
-            target = images.quantise(moved(sample.bokeh(number)) * exposure ** (1 / GAMMA))
-            (fit,) = fit_targets(sample.image, sample.disparity, [target], [None], None)
-            gain = np.abs(np.array(fit.gain) * exposure.numpy().ravel() - 1).max()
-            is_undone = fit.shift[:2] == (-moved.x, -moved.y)
-            errors.append((abs(fit.lens.blur / lens.blur - 1), abs(fit.lens.focus - lens.focus), gain, is_undone))
-    (blur, focus, gain, _), found = np.median(errors, 0), sum(error[3] for error in errors)
-    print(
-        f"{len(errors)} pairs. Median error: blur {blur:.1%}, focus {focus:.3f}, gain {gain:.1%}; {found} shifts found"
-    )
+@click.option("--lenses", default=2, help="Of each scene.")
+def accuracy(dataset: str, lenses: int) -> None:
+    """Make pairs of a traced DATASET with a wrong exposure and place, import them, and score the true pictures."""
+    rng = np.random.default_rng(0)
+    true_blurs = []
+    data = Dataset(dataset)
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        for scene, sample in enumerate(data):
+            for number in (scene + np.arange(lenses) * 3) % len(sample.lenses):
+                key = image_id(len(true_blurs), 0)
+                images.save_image(sample.image, Path(f"sharp/{key}.png"))
+                images.save_image(_shot_again(sample.bokeh(number), rng), Path(f"blurred/{key}.png"))
+                images.save_image(sample.bokeh(number), Path(f"true/{key}.png"))
+                images.save_disparity(sample.disparity, Path(f"maps/{key}.npy"))
+                true_blurs.append(sample.lenses[number].blur * float(np.ptp(sample.disparity.numpy())))
+        _run("import", "pairs", "sharp", "blurred", "--disparity", "maps", "--out", "data")
+        _run("score", "data", "--predictions", "true", "--no-lpips", "--out", "rows")
+        (run,) = find_runs(Path("rows"))
+        rows = run.table(run.record.columns + USUAL_COLUMNS)
+        fits = pd.read_csv("data/fits.csv")
+    errors = (fits.blur / true_blurs - 1).abs()
+    print(f"{len(fits)} pairs, {fits.fits_badly.sum()} marked. Median error of the blur: {errors.median():.1%}")
+    print(rows[["psnr", "psnr_hl"]].agg(["mean", "min"]).round(1).to_string())
 
 
-@main.command()
-@click.argument("dataset")
-def speed(dataset: str) -> None:
-    """Fitting the first scene of an imported DATASET, against Scatter on each of its targets. Use an idle machine."""
-    sample = Dataset(dataset)[0]
-    targets = [sample.bokeh(number) for number in range(len(sample.lenses))]
+def _shot_again(picture: Tensor, rng: np.random.Generator) -> Tensor:
+    """Up to a stop off, shifted by 2% of the side, scaled by 3% and turned by a degree."""
+    turn = rng.uniform(0.97, 1.03) * np.exp(1j * np.radians(rng.uniform(-1, 1)))
+    placement = Placement(complex(turn), complex(*rng.uniform(-0.02, 0.02, 2)))
+    exposed = (picture * 2 ** (rng.uniform(-1, 1) / GAMMA)).clamp(max=1)
+    return torch.from_numpy(np.stack([placement.moved(channel, order=5) for channel in exposed.numpy()])).clamp(0, 1)
 
-    def fit() -> None:
-        fit_targets(sample.image, sample.disparity, targets, [lens.f_number for lens in sample.lenses], None)
 
-    render = get_method("scatter").prepare(sample.image, sample.disparity)
-    fitting, *scatter = (
-        min(timed(work, CPU)[1] for _ in range(2)) for work in (fit, *(partial(render, lens) for lens in sample.lenses))
-    )
-    print(f"{list(sample.disparity.shape)}: fitting {len(targets)} targets takes {fitting:.2f} s")
-    for lens, seconds in zip(sample.lenses, scatter):
-        print(f"Scatter at f/{lens.f_number:g}, blur {lens.blur:.0f}: {seconds:.2f} s, {seconds / fitting:.1f}x")
+def _run(*words: str) -> None:
+    subprocess.run([sys.executable, "-m", "bokehbench", *words], check=True, capture_output=True)
 
 
 @main.command()

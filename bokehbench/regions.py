@@ -19,7 +19,8 @@ class Region:
 
 BAND = Region("ob", "at occlusion boundaries", member="band")
 HIGHLIGHTS = Region("hl", "in the highlights", member="highlights")
-REGIONS = (BAND, HIGHLIGHTS)
+WELL_FITTED = Region("fit", "without the pairs that fit badly", member="fit")  # a real pair's whole frame, or nothing
+REGIONS = (BAND, HIGHLIGHTS, WELL_FITTED)
 
 
 def stored_region(name: str) -> Region:

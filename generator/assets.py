@@ -70,7 +70,7 @@ class Assets:
         return digest([[(asset.sha256, asset.premultiplied) for asset in group] for group in groups])
 
 
-def load_assets(source: str, split: Split, premultiplied: bool = False) -> Assets:
+def load_assets(source: str, split: Split, premultiplied: bool | None = None) -> Assets:
     backgrounds, whole = load_backgrounds(source, split), "test" if split == "test" else "train"
     if source == "builtin":
         return Assets(backgrounds, ())
@@ -140,25 +140,27 @@ def _in_split(root: Path, paths: list[Path], split: str) -> list[Asset]:
     return [asset for asset in found if is_in_split(asset.sha256, split)]
 
 
-def _user_cutouts(root: Path, split: str, premultiplied: bool) -> list[Asset]:
+def _user_cutouts(root: Path, split: str, premultiplied: bool | None) -> list[Asset]:
+    """Unless `premultiplied` says, each is judged by its soft edge."""
     paths = _pictures(root, "foregrounds", "fg")
     stems = {path.with_suffix("") for path in paths}
     mattes = {p.with_name(p.stem[:-6]): p for p in paths if p.stem[1:].lower().endswith("_alpha")}
     mattes = {stem: matte for stem, matte in mattes.items() if stem in stems}
-    cutouts, suspects = [], []
+    cutouts, found = [], []
     for asset in _in_split(root, sorted(set(paths) - set(mattes.values())), split):
         matte = mattes.get(asset.path.with_suffix(""))
         try:
-            rgba = images.read_cutout(asset.path, matte, premultiplied)
+            rgba = images.read_cutout(asset.path, matte, bool(premultiplied))
         except images.UnusableCutout as reason:
             log.warning("%s", reason)
             continue
-        if not premultiplied and looks_premultiplied(rgba):
-            suspects.append(asset.name)
+        divides = bool(premultiplied)
+        if premultiplied is None and (divides := looks_premultiplied(rgba)):
+            found.append(asset.name)
         identity = asset.sha256 + sha256(matte) if matte else asset.sha256
-        cutouts.append(replace(asset, sha256=identity, matte=matte, premultiplied=premultiplied))
-    if suspects:
-        log.warning("%s: colour fades with alpha; if it is premultiplied, pass --premultiplied", some(suspects, 3))
+        cutouts.append(replace(asset, sha256=identity, matte=matte, premultiplied=divides))
+    if found:
+        log.info("%s: premultiplied, so divided by alpha; --straight takes the colour as it is", some(found, 3))
     return cutouts
 
 

@@ -104,7 +104,10 @@ class _Converter:
         image, copies = _colour(scene.folder / "image.exr", depth.shape), list[str]()
         sample = pack(index, meta, image, disparity, [], truths())
         if copies:
-            log.warning("%s: %s: the same as image.exr, though the lens blurs it", scene.folder, some(copies, 3))
+            raise BokehError(
+                f"{scene.folder}: {some(copies, 3)}: the same as image.exr, though the lens blurs it; "
+                "replace it, or move the scene away."
+            )
         return sample
 
 

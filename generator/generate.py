@@ -21,7 +21,7 @@ def generate(
     execution: Execution | None = None,
     *,
     source: str | None = None,
-    premultiplied: bool = False,
+    premultiplied: bool | None = None,
     backend: str = "auto",
 ) -> Manifest:
     """`source` is what the user typed for the recipe; the manifest repeats it in its repair command."""
@@ -34,8 +34,8 @@ def generate(
         words += [f"--{key}", str(getattr(recipe, key))]
     if getattr(recipe, "up", "y") != "y":
         words += ["--up", "z"]
-    if premultiplied:
-        words.append("--premultiplied")
+    if premultiplied is not None:
+        words.append("--premultiplied" if premultiplied else "--straight")
     if backend == "mitsuba":
         words += ["--backend", backend]
     plan = Manifest(

@@ -47,7 +47,7 @@ class Kind:
     version: int  # of its pixels
     backends: tuple[str, ...]
     kernels: str  # the module of its cuda back end
-    load_assets: Callable[[Any, bool], Any]  # of a recipe, and whether its cut-outs are premultiplied
+    load_assets: Callable[[Any, bool | None], Any]  # of a recipe, and whether its cut-outs are premultiplied
     draw: Callable[[Any, Any, int], Layout[Any]]  # of a recipe, its assets and an index
     # Of a recipe, a scene, its lenses after a pinhole, a back end, and whether the pictures are only for training.
     # Those need no masks, and many lenses may share their samples.
@@ -98,7 +98,9 @@ class Maker:
         )
 
 
-def scene_maker(recipe: BaseRecipe, device: str = "cpu", backend: str = "auto", premultiplied: bool = False) -> Maker:
+def scene_maker(
+    recipe: BaseRecipe, device: str = "cpu", backend: str = "auto", premultiplied: bool | None = None
+) -> Maker:
     kind: Kind = resolve_name(recipe.kind)
     if backend not in kind.backends:
         raise BokehError(f"recipe {recipe.name} has no {backend} back end; give one of {', '.join(kind.backends)}.")

@@ -7,12 +7,11 @@ from pathlib import Path
 from bokehbench.base import files
 from bokehbench.base.folders import refuse_foreign
 from bokehbench.base.hashes import sha256
-from bokehbench.base.markup import markdown
 from bokehbench.base.parallel import Execution
 from bokehbench.errors import BokehError, log
 from bokehbench.formats.shards import MANIFEST, Dataset, Manifest, Sample, Shard, write_samples
+from bokehbench.generator.card import write_card
 from bokehbench.generator.checksum import Checksum
-from bokehbench.regions import HIGHLIGHTS
 
 
 @dataclass(frozen=True)
@@ -72,14 +71,14 @@ def write_dataset(
     with files.locked(folder):
         if (folder / MANIFEST).exists():
             present = Manifest.load(folder / MANIFEST)
-            if present.dataset_id != plan.dataset_id:
+            if (present.plan_id or present.dataset_id) != plan.dataset_id:
                 raise BokehError(
                     f"{folder} holds another dataset ({present.name}, id {present.dataset_id}); "
                     "give another --out, or the options that made it."
                 )
             plan = present if present.scenes > plan.scenes else plan.model_copy(update={"shards": present.shards})
         plan.save(folder / MANIFEST)
-        files.write(folder / "README.md", _card(plan, credits))
+        write_card(folder, plan, credits)
 
     listed = {(shard.start, shard.stop) for shard in plan.shards}
     dataset = Dataset(folder)
@@ -107,47 +106,3 @@ def _is_sound(dataset: Dataset, scenes: range, checksum: Checksum) -> bool:
     except BokehError:
         return False
     return True
-
-
-def _card(manifest: Manifest, credits: Sequence[tuple[str, str]]) -> str:
-    rows = "\n".join(f"| {markdown(name)} | {markdown(credit)} |" for name, credit in credits)
-    more = ""
-    if HIGHLIGHTS.name in manifest.regions:
-        more = (
-            "\n`highlights_NN.png` marks what bright light reaches. A traced scene has its unclipped `light.npy` too."
-        )
-    return f"""---
-license: other
-task_categories:
-- image-to-image
-tags:
-- bokeh
-- webdataset
-configs:
-- config_name: default
-  data_files:
-  - split: {"train" if manifest.split == "fit" else manifest.split}
-    path: "shard-*.tar"
----
-
-# bokehbench: {markdown(manifest.name)}
-
-{manifest.scenes} scenes with {"up to " if manifest.lens_counts else ""}{manifest.lenses} lens settings each. \
-Dataset id `{manifest.dataset_id}`, format version {manifest.format_version}.
-
-A sample is one scene: `image.png` (all in focus), `disparity.npy` (float32, 0..1, larger is nearer),
-`meta.json` (lenses, planes, sources), `bokeh_NN.png` (the truth for lens NN), `band_NN.png` (its boundary
-band) and, where the scene has layers, `layer_N.png` (front to back).{more}
-Blur radius in px = blur * |disparity - focus|.
-
-Open this folder with `bokehbench.Dataset`, `datasets.load_dataset` or `webdataset`. Check it with
-`bokehbench verify`.
-
-## Credits
-
-The scenes are derived from these pictures, whose licences apply to them.
-
-| Picture | Credit and licence |
-|---|---|
-{rows}
-"""

@@ -20,6 +20,7 @@ from bokehbench.leaderboard.contenders import Contender, contenders_of
 from bokehbench.leaderboard.standing import Standing, Status
 from bokehbench.leaderboard.suites import SUITES, USUAL_SUITE, Suite, board_lengths, set_name, suite_of
 from bokehbench.measures import Column, known_metrics
+from bokehbench.regions import WELL_FITTED
 from bokehbench.tracks import ABLATION, CLEAN
 
 _MOST_BLURS, _MOST_DIGITS = 8, 8
@@ -66,6 +67,7 @@ class Board:
     def short_columns(self) -> list[Column]:
         """The one that ranks it, and those that its suite shows beside that."""
         beside = (self.suite or USUAL_SUITE).beside
+        beside += (f"{self.ranking.name}_{WELL_FITTED.name}",)
         return [self.ranking, *(c for c in self.filled if c != self.ranking and c.name in beside)]
 
     def status(self, standing: Standing) -> Status:

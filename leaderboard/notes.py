@@ -12,6 +12,7 @@ RANGES = (
     "In brackets are the best and worst place that paired tests over the scenes allow, at 5% after Holm's correction."
 )
 _TOO_FEW = "On so few scenes the tests tell few rows apart, so a wide range is no sign that methods are equally good."
+_OLD_IMPORT = "was imported by release 0.3.0, whose targets are wrong where they clip or lie askew: import it again."
 
 
 def notes(boards: Sequence[Board]) -> list[str]:
@@ -50,6 +51,8 @@ def outdated(standings: Iterable[Standing]) -> list[str]:
 
 def board_notes(board: Board) -> list[str]:
     lines = [f"{board.set_name}: {board.record.fitted}"] if board.record.fitted else []
+    if board.record.fitted and board.record.generator_version < 2:
+        lines.append(f"{board.set_name} {_OLD_IMPORT}")
     for label in dict.fromkeys(column.label for column in board.filled if column.has_unusual_weights):
         lines.append(f"{label} here is from other weights than the usual ones, so it compares with nobody else's.")
     for label in dict.fromkeys(column.label for column in board.columns if _hides_a_version(board, column)):

@@ -7,7 +7,7 @@ from pathlib import Path, PurePath
 from bokehbench.base import files
 from bokehbench.errors import BokehError, log, some
 
-_CLUTTER = {"__macosx", "thumbs.db", "desktop.ini"}
+_CLUTTER = {"__macosx", "thumbs.db", "desktop.ini", "@eadir", "@recycle", "#recycle", "$recycle.bin"}
 
 
 def cache_dir() -> Path:
@@ -16,7 +16,7 @@ def cache_dir() -> Path:
 
 
 def is_clutter(relative: PurePath) -> bool:
-    """Hidden files, and what file managers leave behind."""
+    """Hidden files, and what file managers and file servers leave behind."""
     return any(part.startswith(".") or part.lower() in _CLUTTER for part in relative.parts)
 
 

@@ -22,3 +22,8 @@ def slug(text: str) -> str:
     """A file name for any text. Different texts get different names, on case-blind systems too."""
     plain = re.sub(r"[^a-z0-9]+", "-", text.lower()).strip("-")[:48]
     return plain if plain == text else f"{plain or 'name'}_{digest(text)[:6]}"
+
+
+def as_text(name: str) -> str:
+    """A file's name may hold any bytes. Those that are not UTF-8 are spelled out, so that it can be stored."""
+    return name.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")

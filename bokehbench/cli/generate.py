@@ -15,7 +15,11 @@ from bokehbench.cli import options
 @click.option("--scenes", type=options.COUNT, metavar="N", help="Instead of the recipe's length.")
 @click.option("--size", type=int, metavar="PX", help="Instead of the recipe's size. Blur scales with it.")
 @click.option("--seed", type=int, metavar="S")
-@click.option("--premultiplied", is_flag=True, help="Your cut-outs' colour is already multiplied by alpha.")
+@click.option(
+    "--premultiplied/--straight",
+    default=None,
+    help="Whether your cut-outs' colour is multiplied by alpha.  [default: judged by their edges]",
+)
 @click.option(
     "--backend", type=click.Choice(["auto", "reference", "cpu", "cuda", "mitsuba"]), default="auto", help="The tracer."
 )
@@ -29,7 +33,7 @@ def command(
     scenes: int | None,
     size: int | None,
     seed: int | None,
-    premultiplied: bool,
+    premultiplied: bool | None,
     backend: str,
     **execution: Any,
 ) -> None:
@@ -51,6 +55,5 @@ def command(
     manifest = generate(
         chosen, out, Execution(**execution), source=recipe, premultiplied=premultiplied, backend=backend
     )
-    done = sum(shard.stop - shard.start for shard in manifest.shards)
     name = set_name(manifest.name, manifest.dataset_id)
-    click.echo(f"{out}: {done} of {manifest.scenes} scenes of {name}, id {manifest.dataset_id}")
+    click.echo(f"{out}: {manifest.scenes_made} of {manifest.scenes} scenes of {name}, id {manifest.dataset_id}")

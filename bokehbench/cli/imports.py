@@ -26,11 +26,12 @@ def _pair_options(function: Any) -> Any:
     for option in (
         options.execution,
         click.option("--as-shot", is_flag=True, help="Leave each target's exposure and position as they are."),
-        options.distance,
+        options.reading(of_photo_files=True),
         options.depth_model,
         click.option("--masks", type=options.PATH, help="A folder of subject masks, which set the focus."),
         click.option("--disparity", type=options.PATH, help="A folder of your own maps, instead of a depth model's."),
         options.size,
+        click.option("--name", help="The set's name in tables."),
         click.option("--out", type=options.PATH, help="The dataset's folder; a rerun resumes.  [default: data/NAME]"),
     ):
         function = option(function)
@@ -38,12 +39,17 @@ def _pair_options(function: Any) -> Any:
 
 
 def _import(found: Any, words: list[str], out: Path | None, **settings: Any) -> None:
+    from bokehbench.base.names import slug
     from bokehbench.base.parallel import Execution
     from bokehbench.photos.pairs.importer import ImportOptions, import_pairs
 
     execution = Execution(*(settings.pop(key) for key in ("device", "workers", "scheduler", "part")))
-    out = out or Path("data", found.name)
-    manifest = import_pairs(found, words, out, ImportOptions(**settings), execution)
+    chosen = ImportOptions(**settings)
+    out = out or Path("data", slug(chosen.name or found.name))
+    manifest = import_pairs(found, words, out, chosen, execution)
+    if manifest.scenes_made < manifest.scenes:
+        click.echo(f"{out}: {manifest.scenes_made} of {manifest.scenes} scenes; the other parts make the rest.")
+        return
     pairs = sum(map(manifest.lenses_of, range(manifest.scenes)))
     click.echo(f"{out}: {manifest.scenes} scenes with {pairs} pairs, id {manifest.dataset_id}")
     click.echo(f"Check the fits in {out / 'contact-sheet-00.jpg'} and {out / 'fits.csv'}.")
@@ -74,11 +80,15 @@ def ebb(source: Path, split: str, **settings: Any) -> None:
 
 
 @command.command()
-@click.argument("sharp", type=options.PATH)
-@click.argument("blurred", type=options.PATH)
+@click.argument("sharp", metavar="SHARP|LIST.csv", type=options.PATH)
+@click.argument("blurred", type=options.PATH, required=False)
 @_pair_options
-def pairs(sharp: Path, blurred: Path, **settings: Any) -> None:
-    """Any real pairs: two folders whose files share stems."""
-    from bokehbench.photos.pairs import layouts
+def pairs(sharp: Path, blurred: Path | None, **settings: Any) -> None:
+    """Any real pairs: two folders whose files share stems, or a list.
 
-    _import(layouts.any_pairs(sharp, blurred), ["pairs", str(sharp), str(blurred)], **settings)
+    The list has the columns photo and target, and may have f_number, map and mask.
+    """
+    from bokehbench.photos.pairs import layouts, listing
+
+    found = layouts.any_pairs(sharp, blurred) if blurred else listing.listed_pairs(sharp)
+    _import(found, ["pairs", *(str(path) for path in (sharp, blurred) if path)], **settings)

@@ -1,6 +1,8 @@
 """Options that several commands share."""
 
 from collections.abc import Callable
+from dataclasses import fields
+from functools import wraps
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +10,7 @@ import click
 
 from bokehbench.base.workers import get_workers_ready
 from bokehbench.catalogue import DEPTH_MODEL
+from bokehbench.reading import Reading
 
 PATH = click.Path(path_type=Path)
 COUNT = click.IntRange(min=1)
@@ -16,7 +19,6 @@ device = click.option("--device", default="auto", show_default=True, help="cpu, 
 depth_model = click.option(
     "--depth-model", default=DEPTH_MODEL, show_default=True, help="A depth model's hub name or folder."
 )
-distance = click.option("--depth", "distance", is_flag=True, help="The model or the maps give distance, not disparity.")
 up = click.option("--up", type=click.Choice(["y", "z"]), help="The axis that points up in your meshes.  [default: y]")
 size = click.option("--size", type=click.IntRange(min=16), metavar="PX", help="Shrink the long side to this.")
 scenes = click.option("--scenes", type=COUNT, metavar="N", help="Only the first N scenes.")
@@ -43,6 +45,32 @@ class WithLists(click.Command):
 
 def out(what: str) -> Callable[[Any], Any]:
     return click.option("--out", type=PATH, required=True, help=what)
+
+
+def reading(of_photo_files: bool = False) -> Callable[[Any], Any]:
+    """The flags of a `Reading`, which the command gets as one argument."""
+    flags = [
+        click.option("--normalize", is_flag=True, help="The map is disparity of any scale: stretch it to 0..1."),
+        click.option("--depth", is_flag=True, help="The map or the model gives distances: take 1 / distance."),
+        click.option("--invert", is_flag=True, help="It gives relative depth, with near at 0: take 1 - value."),
+        click.option("--as-disparity", is_flag=True, help="It gives disparity, whatever its name or range suggests."),
+    ]
+    if of_photo_files:
+        how = "How a map lies beside a photo that its EXIF tag turns: as it is shown, or as it is stored."
+        flags.append(click.option("--map-is", type=click.Choice(["upright", "stored"]), help=how))
+
+    def decorate(command: Any) -> Any:
+        @wraps(command)
+        def with_reading(**settings: Any) -> Any:
+            given = {one.name: settings.pop(one.name) for one in fields(Reading) if one.name in settings}
+            return command(reading=Reading(**given), **settings)
+
+        decorated = with_reading
+        for flag in reversed(flags):
+            decorated = flag(decorated)
+        return decorated
+
+    return decorate
 
 
 def _workers(context: click.Context, parameter: click.Parameter, count: int) -> int:
@@ -81,7 +109,7 @@ def track(command: Any) -> Any:
             help="blurred: the refocusing track, whose input is one lens's picture. Ranked apart.",
         ),
         size,
-        distance,
+        reading(),
         depth_model,
         click.option("--photo-only", is_flag=True, help="With --disparity DIR: use your maps on the photo-only track."),
         click.option(
@@ -99,4 +127,4 @@ def track(command: Any) -> Any:
     return command
 
 
-TRACK = ("corrupt", "disparity", "depth_model", "size", "photo_only", "distance", "given")
+TRACK = ("corrupt", "disparity", "depth_model", "size", "photo_only", "reading", "given")

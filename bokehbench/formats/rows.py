@@ -47,6 +47,7 @@ class RunRecord(Record):
     rank_by: str = ""  # these three are as in the dataset's manifest
     fitted: str = ""
     lens_counts: tuple[PositiveInt, ...] = ()
+    generator_version: int = 1  # as in the manifest, for real pairs
     caution: str = ""  # what a reader must know of the method's rows
 
     @property

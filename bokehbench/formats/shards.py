@@ -18,15 +18,16 @@ from pydantic import Field, NonNegativeInt, PositiveInt, field_serializer
 from torch import Tensor
 
 from bokehbench import images
-from bokehbench.base.hashes import sha256
+from bokehbench.base.hashes import digest, sha256
 from bokehbench.base.members import check_member
 from bokehbench.base.records import Record
 from bokehbench.errors import BokehError, describe
+from bokehbench.formats.fits import WHOLE, Fit, Window
 from bokehbench.lens import Lens
 from bokehbench.optics.focus import described_lenses
-from bokehbench.regions import BAND, HIGHLIGHTS, Region, stored_region
+from bokehbench.regions import BAND, HIGHLIGHTS, WELL_FITTED, Region, stored_region
 
-FORMAT_VERSION = 2  # version 1 has no light, no highlights, no aperture shapes and no f-numbers
+FORMAT_VERSION = 3  # version 2 has no fits; version 1 also has no light, highlights, aperture shapes or f-numbers
 MANIFEST = "manifest.json"
 _MEMBER = re.compile(r"(\d{6,})\.(image\.png|(?:disparity|light)\.npy|meta\.json|[a-z]+_\d+\.png)")
 
@@ -61,6 +62,16 @@ class Manifest(Record):
     fitted: str = ""  # of real pairs: a sentence on what was fitted to the target
     shaped: bool = False  # its apertures are not round
     lens_counts: tuple[PositiveInt, ...] = ()  # of each scene, if they differ; `lenses` is then the greatest
+    # Of real pairs: the id of their files and options. Once all are fitted, `dataset_id` hashes the shards too.
+    plan_id: str = ""
+
+    @property
+    def scenes_made(self) -> int:
+        return sum(shard.stop - shard.start for shard in self.shards)
+
+    @property
+    def final_id(self) -> str:
+        return digest(self.plan_id, [shard.sha256 for shard in self.shards]) if self.plan_id else self.dataset_id
 
     def lenses_of(self, scene: int) -> int:
         return self.lens_counts[scene] if self.lens_counts else self.lenses
@@ -76,11 +87,12 @@ class Meta(Record):
     focus_layers: tuple[int, ...]  # the layer that each lens focuses on, front first, or -1
     planes: tuple[PlaneMeta, ...]
     assets: tuple[str, ...]
+    fits: tuple[Fit, ...] = ()  # of real pairs
 
     def with_lenses(self, numbers: Sequence[int]) -> "Meta":
         lenses = tuple(self.lenses[number] for number in numbers)
         focus_layers = tuple(self.focus_layers[number] for number in numbers)
-        return self.model_copy(update={"lenses": lenses, "focus_layers": focus_layers})
+        return self.model_copy(update={"lenses": lenses, "focus_layers": focus_layers, "fits": ()})
 
     @field_serializer("lenses")
     def _without_defaults(self, lenses: tuple[Lens, ...]) -> list[dict[str, Any]]:
@@ -115,7 +127,9 @@ class Sample:
 
     @cached_property
     def lenses(self) -> tuple[Lens, ...]:
-        """Each with its focus point and f-number, which are worked out here if they are not stored."""
+        """A made lens's focus point and f-number are worked out here. A real one has its point, and what is known."""
+        if all(lens.focus_point for lens in self.meta.lenses):
+            return self.meta.lenses
         return described_lenses(self.meta.lenses, self.disparity)
 
     @property
@@ -153,6 +167,9 @@ class Sample:
             return region.compute(self, lens)
         return self._decode(f"{region.member}_{lens:02d}.png")[0] > 0.5
 
+    def window(self, lens: int) -> Window:
+        return Window(self.meta.fits[lens].frame, self.meta.fits[lens].white) if self.meta.fits else WHOLE
+
     def job(self, lens: int) -> str:
         """One of `tracks.JOBS`, if the input is blurred."""
         return ""
@@ -180,7 +197,7 @@ def pack(
     members = {
         "image.png": images.png_bytes(images.to_array(image)),
         "disparity.npy": images.npy_bytes(disparity.cpu().numpy()),
-        "meta.json": meta.model_dump_json().encode(),
+        "meta.json": meta.model_dump_json(exclude=None if meta.fits else {"fits"}).encode(),
     }
     for number, layer in enumerate(layers):
         members[f"layer_{number}.png"] = images.png_bytes(images.to_array(layer))
@@ -189,6 +206,9 @@ def pack(
         members[f"band_{number:02d}.png"] = images.png_bytes(band.byte().numpy() * 255)
     for number, mask in enumerate(highlights):
         members[f"{HIGHLIGHTS.member}_{number:02d}.png"] = images.png_bytes(mask.astype(np.uint8) * 255)
+    for number, fit in enumerate(meta.fits):
+        mask = np.full(disparity.shape, 0 if fit.fits_badly else 255, np.uint8)
+        members[f"{WELL_FITTED.member}_{number:02d}.png"] = images.png_bytes(mask)
     if light is not None:
         members["light.npy"] = images.npy_bytes(light)
     return Sample(scene_key(index), members)

@@ -5,8 +5,6 @@ import io
 from dataclasses import astuple
 from pathlib import Path
 
-import numpy as np
-
 from bokehbench import images
 from bokehbench.base import files
 from bokehbench.base.folders import claim
@@ -51,21 +49,20 @@ With `--with-truth`, `truth/<id>.png` holds the targets, `band/<id>.png` their b
 def export(dataset: Dataset, out: Path, scenes: int | None, with_truth: bool, track: Track, device: str) -> int:
     """Returns the number of pictures to render."""
     count, manifest, track, rows = dataset.first(scenes), dataset.manifest, track.on(dataset), []
-    claim(out, f"the export of {manifest.dataset_id} {track.flags}".strip())
     with_map = track.has_true_focus
+    track.check(dataset, range(count))
+    claim(out, f"the export of {manifest.dataset_id} {track.flags}".strip())
     if with_map:
+        track.check_maps(dataset, range(count), Execution(device).resolved())
         track.get_ready(dataset, range(count), Execution(device).resolved())
     for scene in progress(iter(range(count)), count, "scenes"):
         sample = track.sample(dataset, scene)
         inputs, names = track.inputs(dataset, sample, with_map), [f"image/{sample.key}.png", "", ""]
         images.save_image(inputs.image, out / names[0])
         if inputs.disparity is not None:
-            names[1:], values = (
-                [f"disparity/{sample.key}.{suffix}" for suffix in ("npy", "png")],
-                inputs.disparity.numpy(),
-            )
-            files.write(out / names[1], images.npy_bytes(values))
-            files.write(out / names[2], images.png_bytes(np.rint(values.clip(0, 1) * 65535).astype(np.uint16)))
+            names[1:] = [f"disparity/{sample.key}.{suffix}" for suffix in ("npy", "png")]
+            for name in names[1:]:
+                images.save_disparity(inputs.disparity, out / name)
         for number, lens in enumerate(inputs.lenses):
             key = image_id(scene, number)
             rows.append([key, *names, *_settings(lens, with_map), *_settings(lens.source, with_map)])

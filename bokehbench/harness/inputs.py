@@ -10,29 +10,32 @@ from pkgutil import resolve_name
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from bokehbench import images
-from bokehbench.base import files
 from bokehbench.base.devices import pick_device
 from bokehbench.base.folders import cache_dir
 from bokehbench.base.hashes import digest
 from bokehbench.base.parallel import Execution
 from bokehbench.catalogue import DEPTH_MODEL
-from bokehbench.errors import BokehError, log
-from bokehbench.formats.shards import Dataset, Sample
+from bokehbench.errors import BokehError
+from bokehbench.formats.shards import Dataset, Sample, scene_key
 from bokehbench.harness.refocused import refocused
 from bokehbench.harness.shrunk import shrunk
+from bokehbench.images.stems import Stems
 from bokehbench.lens import Lens
 from bokehbench.optics.corruption import Corruption
 from bokehbench.optics.focus import focus_at
 from bokehbench.photos import depth
 from bokehbench.photos.depth import DepthSource
+from bokehbench.reading import AS_IT_IS, EACH_READING, Reading
 from bokehbench.tracks import CLEAN, ESTIMATED, MAPS, PHOTO_ONLY, TrackName, track_kinds
 
 NO_FOCUS = 0.5  # stands in `Lens.focus` where there is no map for it to be a value of
 _CACHE_VERSION = 3
+_WITNESSES, _SWAPPED = 5, -0.3  # scenes, and the median rank correlation of their maps with the true ones
 
 
 class Inputs(NamedTuple):
@@ -70,6 +73,9 @@ class Track:
             for scene in scenes:
                 self.sample(dataset, scene)
 
+    def check_maps(self, dataset: Dataset, scenes: Sequence[int], execution: Execution) -> None:
+        """Refuse maps that are missing or the wrong way round, before any row is stored."""
+
     def get_ready(self, dataset: Dataset, scenes: Sequence[int], execution: Execution) -> None:
         """Make the maps, if that is too heavy to do beside the methods."""
 
@@ -102,39 +108,60 @@ class _FromSource(Track):
         key = digest(dataset.manifest.dataset_id, self.source.label, self.size, _CACHE_VERSION)
         return self.cache / key / f"{scene:06d}{'-blurred' * self.is_blurred}.npy"
 
+    def check_maps(self, dataset: Dataset, scenes: Sequence[int], execution: Execution) -> None:
+        self._files(dataset, scenes)
+        if self.source.label == DEPTH_MODEL or self.source.reading.as_disparity or not scenes:
+            return
+        self.get_ready(dataset, scenes[:_WITNESSES], execution)
+        samples = (self.sample(dataset, scene) for scene in scenes[:_WITNESSES])
+        agreements = pd.Series([_agreement(self.estimate(dataset, sample), sample.disparity) for sample in samples])
+        if agreements.fillna(0).median() < _SWAPPED:
+            remedy = (
+                f"drop {' '.join(self.source.reading.flags)}"
+                if self.source.reading.says_which_way
+                else f"give {EACH_READING}"
+            )
+            raise BokehError(f"{self.source.label} has near and far swapped, against the set's own maps; {remedy}.")
+
+    def _files(self, dataset: Dataset, scenes: Sequence[int]) -> dict[int, Path | None]:
+        """An imported scene also keeps the name that its files had. All such scenes here tell which naming is used."""
+        maps = getattr(self.source, "maps", None)
+        if "imported" not in dataset.manifest.recipe or not isinstance(maps, Stems):
+            return dict(zip(scenes, self.source.files([[scene_key(scene)] for scene in scenes])))
+        here = [scene for shard in dataset.manifest.shards for scene in range(shard.start, shard.stop)]
+        names = {scene: (dataset[scene].meta.assets[0], scene_key(scene)) for scene in here}
+        naming = maps.naming(list(names.values()))
+        return dict(zip(scenes, self.source.files([[names[scene][naming]] for scene in scenes])))
+
     def get_ready(self, dataset: Dataset, scenes: Sequence[int], execution: Execution) -> None:
         missing = [scene for scene in scenes if not self._path(dataset, scene).is_file()]
-        self.source.check([_names(dataset, dataset[scene]) for scene in missing])
+        jobs = list(self._files(dataset, missing).items()) if missing else []
         try:
-            list(execution.run(partial(self._estimate, dataset, execution.device), missing, "depth maps"))
+            list(execution.run(partial(self._estimate, dataset, execution.device), jobs, "depth maps"))
         finally:
             depth.forget_model()
 
-    def _estimate(self, dataset: Dataset, device: str, scene: int) -> None:
-        sample = self.sample(dataset, scene)
-        estimate = self.source(sample.image, _names(dataset, sample), pick_device(device))
-        files.write(self._path(dataset, scene), images.npy_bytes(estimate.numpy()))
+    def _estimate(self, dataset: Dataset, device: str, job: tuple[int, Path | None]) -> None:
+        scene, file = job
+        estimate = self.source(self.sample(dataset, scene).image, file, pick_device(device))
+        images.save_disparity(estimate, self._path(dataset, scene))
 
     def estimate(self, dataset: Dataset, sample: Sample) -> Tensor:
         return images.from_array(images.decode(self._path(dataset, int(sample.key))).samples)[0]
 
 
-def _names(dataset: Dataset, sample: Sample) -> list[str]:
-    """An imported scene also keeps the name that its files had."""
-    return [sample.key, sample.meta.assets[0]] if "imported" in dataset.manifest.recipe else [sample.key]
+def _agreement(estimate: Tensor, truth: Tensor) -> float:
+    """Their rank correlation, which is NaN if one is flat."""
+    stride = max(1, max(truth.shape) // 128)
+    pixels = pd.DataFrame(
+        {"estimate": estimate[::stride, ::stride].ravel(), "truth": truth[::stride, ::stride].ravel()}
+    )
+    return float(pixels.corr("spearman").iloc[0, 1])
 
 
 class Estimated(_FromSource):
     def disparity(self, dataset: Dataset, sample: Sample) -> Tensor:
-        fitted, scale = fit_to(self.estimate(dataset, sample), sample.disparity)
-        if scale < 0:
-            log.warning(
-                "scene %s: the map from %s fits the true one only with near and far swapped, and is given so. "
-                "If it holds distances, give --depth",
-                sample.key,
-                self.source.label,
-            )
-        return fitted
+        return fit_to(self.estimate(dataset, sample), sample.disparity)[0]
 
 
 def fit_to(estimate: Tensor, truth: Tensor) -> tuple[Tensor, float]:
@@ -174,7 +201,7 @@ def choose_track(
     depth_model: str = DEPTH_MODEL,
     size: int | None = None,
     photo_only: bool = False,
-    distance: bool = False,
+    reading: Reading = AS_IT_IS,
     given: str = "sharp",
 ) -> Track:
     """From the options of `score` and `export`."""
@@ -201,16 +228,15 @@ def choose_track(
         "--input": is_blurred and given,
     }
     flags = [f"{flag} {shlex.quote(str(value))}" for flag, value in options.items() if value]
-    flags += [flag for flag, is_set in (("--photo-only", photo_only), ("--depth", distance)) if is_set]
+    flags += ["--photo-only"] * photo_only + reading.flags
     target = track_kinds()[name].target
     kind = resolve_name(target) if isinstance(target, str) else target
     if not issubclass(kind, _FromSource):
-        if depth_model != DEPTH_MODEL or distance:
-            raise BokehError(
-                f"--depth-model and --depth are for --disparity {ESTIMATED} or none; give both, or neither."
-            )
+        if depth_model != DEPTH_MODEL or reading.flags:
+            flag = (*reading.flags, "--depth-model")[0]
+            raise BokehError(f"{flag} is for --disparity {ESTIMATED}, none or DIR; give both, or neither.")
         return kind(name, argument, size, " ".join(flags), is_blurred)
-    source = depth.depth_source(maps, depth_model, distance)
+    source = depth.depth_source(maps, depth_model, reading)
     label = f"the maps in {source.label}" if maps and photo_only else source.label
     cache = cache_dir().absolute() / "disparity"
     return kind(name, label, size, " ".join(flags), is_blurred, source=source, cache=cache)

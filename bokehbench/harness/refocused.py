@@ -6,16 +6,16 @@ from functools import cached_property
 from torch import Tensor
 
 from bokehbench.errors import BokehError
+from bokehbench.formats.fits import WHOLE, Window
 from bokehbench.formats.shards import Meta, Sample
 from bokehbench.lens import Lens
-from bokehbench.regions import Region
+from bokehbench.regions import WELL_FITTED, Region
 
 
 @dataclass(frozen=True, repr=False)
 class RefocusedSample(Sample):
     whole: Sample = field(kw_only=True)
     source: int = field(kw_only=True)  # the number of the lens that took the input
-    is_real: bool = field(kw_only=True)
 
     def _with_sharp(self, lenses: tuple[Lens, ...]) -> tuple[Lens, ...]:
         sharp = replace(lenses[self.source], blur=0, f_number=None)
@@ -43,14 +43,17 @@ class RefocusedSample(Sample):
         return self.whole.image if lens == self.source else self.whole.bokeh(lens)
 
     def mask(self, region: Region, lens: int) -> Tensor:
-        return self.whole.mask(region, lens) | self.whole.mask(region, self.source)
+        own, of_source = (self.whole.mask(region, number) for number in (lens, self.source))
+        return own & of_source if region is WELL_FITTED else own | of_source
+
+    def window(self, lens: int) -> Window:
+        return (WHOLE if lens == self.source else self.whole.window(lens)).within(self.whole.window(self.source))
 
     def job(self, lens: int) -> str:
-        """A real scene's apertures were taken at one focus, whatever was fitted to each."""
         if lens == self.source:
             return "sharp"
         lenses = self.whole.meta.lenses
-        return "aperture" if self.is_real or lenses[lens].focus == lenses[self.source].focus else "focus"
+        return "aperture" if lenses[lens].focus == lenses[self.source].focus else "focus"
 
 
 def refocused(sample: Sample, is_real: bool) -> Sample:
@@ -64,6 +67,4 @@ def refocused(sample: Sample, is_real: bool) -> Sample:
     else:
         raise BokehError(f"scene {sample.key} has no blurred picture; drop --input blurred.")
     # It holds none of the shard's members, so that the sharp picture's light and layers cannot be reached by mistake.
-    return RefocusedSample(
-        sample.key, {}, whole=sample, source=sources[int(sample.key) % len(sources)], is_real=is_real
-    )
+    return RefocusedSample(sample.key, {}, whole=sample, source=sources[int(sample.key) % len(sources)])

@@ -23,7 +23,8 @@ SAME_MACHINE_DB, OTHER_MACHINE_DB = 0.002, 0.05  # by which rounding may move a 
 
 def decibels(picture: torch.Tensor, sample: Sample, lens: int) -> np.ndarray:
     """Its PSNR, over the frame and at the boundaries."""
-    scores = Scorer(sample.bokeh(lens), {BAND: sample.band(lens)})(picture, [PSNR])
+    window = sample.window(lens)
+    scores = Scorer(window(sample.bokeh(lens)), {BAND: window.crop(sample.band(lens))})(window(picture), [PSNR])
     return np.array([value or 0 for value in scores.values()])
 
 

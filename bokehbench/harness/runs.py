@@ -44,6 +44,7 @@ def new_record(
         rank_by=manifest.rank_by,
         fitted=manifest.fitted,
         lens_counts=manifest.lens_counts,
+        generator_version=manifest.generator_version if manifest.fitted else 1,
         caution=_UNSEEDED if description.probe.unseeded else "",
     ).with_columns(columns)
 

@@ -27,7 +27,7 @@ from bokehbench.harness.method_entry import close_methods
 from bokehbench.harness.runs import now
 from bokehbench.measures import USUAL_COLUMNS, Metric
 from bokehbench.metrics.scorer import Scorer
-from bokehbench.regions import Region
+from bokehbench.regions import BAND, HIGHLIGHTS, Region
 
 PICTURED_SCENES, _PICTURED_LENSES = 2, 4
 _DIGITS = 6
@@ -146,13 +146,14 @@ class SceneTask:
         """Returns the truth's grid."""
         scene, truth = int(sample.key), sample.bokeh(lens)
         masks = {region: sample.mask(region, lens) for region in self.regions}
-        scorer = Scorer(truth.to(device), masks)
+        window = sample.window(lens)
+        scorer = Scorer(window(truth).to(device), {region: window.crop(mask) for region, mask in masks.items()})
         for work in (work for work in works if lens in work.pictures):
             spool.seek(work.pictures[lens].offset)
             picture = images.from_array(np.frombuffer(spool.read(truth.numel()), np.uint8).reshape(*truth.shape[1:], 3))
             for metric in work.todo[lens]:
                 try:
-                    found = scorer(picture, [metric])
+                    found = scorer(window(picture), [metric])
                 except BokehError as error:  # a user's metric
                     work.fail(image_id(scene, lens), f"{metric.name}: {error}")
                     continue
@@ -169,7 +170,7 @@ class SceneTask:
     ) -> None:
         scene = int(sample.key)
         images.save_image(picture, run.picture(scene, lens))
-        regions = {region.member: mask.float()[None] for region, mask in masks.items() if region.member}
+        regions = {region.member: mask.float()[None] for region, mask in masks.items() if region in (BAND, HIGHLIGHTS)}
         for kind, shared in ({"truth": truth, "input": sample.image} | regions).items():
             if not run.shared_picture(kind, scene, lens).exists():
                 images.save_image(shared, run.shared_picture(kind, scene, lens))

@@ -34,6 +34,7 @@ from bokehbench.harness.scene_task import Failure, SceneTask, needs_map
 from bokehbench.harness.sources import remember
 from bokehbench.harness.user_metrics import choose_metrics
 from bokehbench.measures import Column
+from bokehbench.reading import Reading
 from bokehbench.regions import regions_with
 from bokehbench.variant import is_builtin
 
@@ -86,6 +87,8 @@ def evaluate(
     size: int | None = None,
     photo_only: bool = False,
     depth: bool = False,
+    invert: bool = False,
+    as_disparity: bool = False,
     seed: int = 0,
     timeout: float | None = None,
     input: str = "sharp",
@@ -96,10 +99,11 @@ def evaluate(
     takes it, or a function. With `out`, the rows are also stored there for `bokehbench leaderboard`, and a second call
     does only what is missing. The other arguments are the options of `bokehbench score`.
     """
+    reading = Reading(depth=depth, invert=invert, as_disparity=as_disparity)
     options = Options(
         scenes=scenes,
         name=name,
-        track=choose_track(corrupt, disparity, depth_model, size, photo_only, depth, input),
+        track=choose_track(corrupt, disparity, depth_model, size, photo_only, reading, input),
         lpips=lpips,
         execution=Execution(device, workers),
         metrics=_listed(metrics),
@@ -156,12 +160,16 @@ def _score(dataset: Dataset, entries: Sequence[Entry], out: Path, options: Optio
         for entry in entries:
             entry.start(device)
     owned = _share(dataset, scenes, execution)
+    if dataset.manifest.dataset_id != dataset.manifest.final_id:
+        raise dataset.broken("its import is not finished")
     dataset.verify(owned)
     track.check(dataset, owned)
     metrics = choose_metrics(options.metrics, options.lpips, device, lambda: track.trial_inputs(dataset).image)
     regions = regions_with(dataset.manifest.regions)
     columns = [column for metric in metrics for column in metric.columns(regions)]
     described = _that_apply(dataset, _describe(dataset, entries, options))
+    if any(entry.timed and one.card.needs_disparity for entry, one in described):
+        track.check_maps(dataset, owned, execution)
     if execution.is_shared(len(owned)):
         _check_workers_can_get(entries, metrics)
     pairs = tuple(

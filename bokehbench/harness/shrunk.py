@@ -3,12 +3,14 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from bokehbench import images
 from bokehbench.errors import BokehError
 from bokehbench.formats.shards import Sample
 from bokehbench.lens import Lens
+from bokehbench.metrics.scorer import LEAST_SIDE
 from bokehbench.regions import Region
 
 
@@ -49,4 +51,10 @@ def shrunk(sample: Sample, long_side: int) -> Sample:
     height, width = sample.disparity.shape
     if long_side > max(height, width):
         raise BokehError(f"--size {long_side} is more than scene {sample.key} has ({width} x {height}); give less.")
-    return ShrunkSample(sample.key, sample._members, whole=sample, shape=images.shape_at((height, width), long_side))
+    shape = images.shape_at((height, width), long_side)
+    windows = {sample.window(lens) for lens in range(len(sample.meta.lenses))}
+    if (least := min(side for window in windows for side in window.crop(torch.empty(shape)).shape)) < LEAST_SIDE:
+        raise BokehError(
+            f"--size {long_side} leaves scene {sample.key} a side of {least} px, too few for SSIM; give more."
+        )
+    return ShrunkSample(sample.key, sample._members, whole=sample, shape=shape)

@@ -1,14 +1,15 @@
 """The one place where pictures and disparity maps are read and written."""
 
-from bokehbench.images.colour import UnusableCutout, read_cutout, read_photo, read_pixels
+from bokehbench.images.colour import UnusableCutout, read_cutout, read_photo, read_pixels, read_shot
 from bokehbench.images.decode import Member, decode, has_picture_suffix, is_picture
-from bokehbench.images.disparity import fit_disparity, read_disparity, read_pair
+from bokehbench.images.disparity import fit_disparity, read_disparity
 from bokehbench.images.encode import (
     from_array,
     npy_bytes,
     png_bytes,
     quantise,
     resize,
+    save_disparity,
     save_image,
     shape_at,
     shrink,
@@ -29,10 +30,11 @@ __all__ = [
     "quantise",
     "read_cutout",
     "read_disparity",
-    "read_pair",
     "read_photo",
     "read_pixels",
+    "read_shot",
     "resize",
+    "save_disparity",
     "save_image",
     "shape_at",
     "shrink",

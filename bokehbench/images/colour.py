@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 import imagecodecs
 import numpy as np
@@ -14,6 +15,8 @@ from bokehbench.images.decode import Member, decode
 from bokehbench.images.decoded import Decoded
 from bokehbench.images.encode import from_array, to_unit
 
+_BRIGHTEST = 65504.0  # times white: the largest half float, which stands for infinity
+
 
 class UnusableCutout(BokehError):
     """A readable picture that has no outline."""
@@ -21,13 +24,21 @@ class UnusableCutout(BokehError):
 
 def read_pixels(source: Path | Member) -> Decoded:
     """sRGB or sRGB + alpha samples [H, W, 3 or 4], as uint8, uint16 or floats in 0..1."""
-    decoded = decode(source)
+    return _in_srgb(decode(source), source)
+
+
+def _colour_of(decoded: Decoded) -> np.ndarray:
+    """Without its alpha, by which it is divided if the format has multiplied it."""
+    if decoded.samples.shape[2] not in (2, 4):
+        return decoded.samples
+    colour, alpha = decoded.samples[..., :-1], decoded.samples[..., -1:]
+    return colour / np.where(alpha > 0, alpha, 1) if decoded.premultiplied else colour
+
+
+def _in_srgb(decoded: Decoded, source: object) -> Decoded:
     has_alpha = decoded.samples.shape[2] in (2, 4)
-    colour = decoded.samples[..., :-1] if has_alpha else decoded.samples
+    colour = _colour_of(decoded)
     if decoded.format == "EXR":
-        if decoded.premultiplied:
-            colour = colour / np.where(decoded.samples[..., -1:] > 0, decoded.samples[..., -1:], 1)
-        log.info("%s: linear light, raised to 1/2.2 and clipped to 0..1", source)
         colour = colour.clip(0, 1) ** (1 / 2.2)
     if colour.dtype not in (np.uint8, np.uint16):
         low, high = float(colour.min()), float(colour.max())
@@ -71,16 +82,27 @@ def _is_srgb(icc: bytes) -> bool:
     return bool(np.abs(_converted(colours, icc).astype(int) - expected).mean() < 0.5)
 
 
+class Shot(NamedTuple):
+    image: Tensor  # upright and in sRGB, [3, H, W] in 0..1
+    excess: Tensor | None  # the linear light over white, if the file holds any
+    orientation: int  # the EXIF tag that has been applied
+    f_number: float | None
+
+
 def read_photo(source: Path | Member) -> Tensor:
-    """An upright sRGB picture, [3, H, W] in 0..1."""
-    return as_photo(read_pixels(source), source)
+    return read_shot(source).image
 
 
-def as_photo(decoded: Decoded, source: object) -> Tensor:
-    image = from_array(decoded.samples)
+def read_shot(source: Path | Member) -> Shot:
+    """What is transparent is laid on white, as viewers show it."""
+    decoded = decode(source)
+    image = from_array(_in_srgb(decoded, source).samples)
     if len(image) == 4 and image[3].min() < 1:
-        log.warning("%s: has transparent pixels; their stored colour is used", source)
-    return image[:3]
+        image = 1 - image[3:] * (1 - image[:3])
+    excess = None
+    if decoded.format == "EXR" and (light := _colour_of(decoded)).max() > 1:
+        excess = from_array(light.clip(1, _BRIGHTEST) - 1).expand(3, -1, -1)
+    return Shot(image[:3], excess, decoded.orientation, decoded.f_number)
 
 
 def read_cutout(path: Path, matte: Path | None = None, premultiplied: bool = False) -> np.ndarray:

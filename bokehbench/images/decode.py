@@ -6,24 +6,28 @@ import re
 import warnings
 import zipfile
 from dataclasses import dataclass, replace
+from numbers import Real
 from pathlib import Path, PurePath
 from typing import IO
 
 import imagecodecs
 import numpy as np
 import tifffile
-from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
+from PIL import ExifTags, Image, ImageCms, ImageOps, UnidentifiedImageError
 
 from bokehbench.base.members import read_member
 from bokehbench.errors import BokehError, describe, import_extra, log, some
 from bokehbench.images.decoded import MAX_PIXELS, Decoded, Wanted, check_size
 from bokehbench.images.exr import read_exr
+from bokehbench.images.spaces import profile_of
 
 _PILLOW_FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "GIF", "PPM", "TIFF")
-_SUFFIXES = "png jpg jpeg jpe jfif mpo webp bmp gif ppm pgm tif tiff heic heif avif exr pfm npy npz"
+_SUFFIXES = "png jpg jpeg jpe jfif mpo webp bmp gif ppm pgm tif tiff heic heif hif avif exr pfm npy npz"
 _HEIF_BRANDS = (b"ftyphei", b"ftyphev", b"ftypmif", b"ftypmsf")
 _TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_ORIENTATION = 274
+_ORIENTATION, _DNG_VERSION = 274, 50706
+_ANIMATED = ("GIF", "PNG", "WEBP", "AVIF")  # in other formats, further pictures are pages or previews
+_HEAD_BYTES = 2**18
 _JPEG_IN_TIFF = (6, 7, 34892)
 _ARRAY_NAMES = {"depth": ("depth", "depth_map", "depths"), "disparity": ("disparity", "disp", "inverse_depth")}
 
@@ -78,6 +82,8 @@ def decode(source: Path | Member, wanted: Wanted = "colour") -> Decoded:
 
 
 def _by_content(file: IO[bytes], head: bytes, wanted: Wanted) -> Decoded:
+    if head.startswith(b"version https://git-lfs"):
+        raise BokehError("is a git-lfs pointer, not the picture; run `git lfs pull` in its clone.")
     if head.startswith(b"\x93NUMPY"):
         return _npy(file)
     if head.startswith(b"PK\x03\x04"):
@@ -86,7 +92,7 @@ def _by_content(file: IO[bytes], head: bytes, wanted: Wanted) -> Decoded:
         return _pfm(file)
     if head.startswith(b"\x76\x2f\x31\x01"):
         return read_exr(file, wanted)
-    if head.startswith(_TIFF_MAGIC) and (deep := _deep_tiff(file)):
+    if head.startswith(_TIFF_MAGIC) and (deep := _deep_tiff(file, head)):
         return deep
     formats: tuple[str, ...] = _PILLOW_FORMATS
     if head[4:].startswith(b"ftypavi"):
@@ -99,7 +105,7 @@ def _by_content(file: IO[bytes], head: bytes, wanted: Wanted) -> Decoded:
         return _pillow(Image.open(file, formats=formats), file, wanted)
 
 
-def _upright(samples: np.ndarray, orientation: int) -> np.ndarray:
+def upright(samples: np.ndarray, orientation: int) -> np.ndarray:
     if orientation in (5, 6, 7, 8):
         samples = samples.swapaxes(0, 1)
     return samples[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
@@ -107,10 +113,15 @@ def _upright(samples: np.ndarray, orientation: int) -> np.ndarray:
 
 def _pillow(picture: Image.Image, file: IO[bytes], wanted: Wanted) -> Decoded:
     check_size(*picture.size)
-    kind, icc = "JPEG" if picture.format == "MPO" else str(picture.format), picture.info.get("icc_profile")
+    kind = "JPEG" if picture.format == "MPO" else str(picture.format)
+    if kind in _ANIMATED and getattr(picture, "is_animated", False):
+        raise BokehError("is an animation; save one of its frames as a picture.")
     if kind == "PNG":
         return _png(picture, file, wanted)
-    orientation, lossy, notes = picture.getexif().get(_ORIENTATION, 1), _is_lossy(picture, file), list[str]()
+    file.seek(0)
+    head, exif = file.read(_HEAD_BYTES), picture.getexif()
+    icc, f_number = profile_of(picture, head, exif) if wanted == "colour" else None, _f_number(exif)
+    orientation, lossy, notes = exif.get(_ORIENTATION, 1), _is_lossy(picture, file), list[str]()
     orientation = picture.info.get("original_orientation") or orientation  # HEIF's reader has turned it already
     picture = ImageOps.exif_transpose(picture)
     if picture.mode == "CMYK" and icc:
@@ -126,7 +137,13 @@ def _pillow(picture: Image.Image, file: IO[bytes], wanted: Wanted) -> Decoded:
         samples = np.asarray(picture.convert("RGBA" if picture.has_transparency_data else "RGB"))
     else:
         samples = np.asarray(picture)
-    return Decoded(samples, kind, icc, lossy, orientation, notes=tuple(notes))
+    return Decoded(samples, kind, icc, lossy, orientation, f_number=f_number, notes=tuple(notes))
+
+
+def _f_number(exif: Image.Exif) -> float | None:
+    """A lens with no contacts leaves 0 there."""
+    stated = exif.get_ifd(ExifTags.IFD.Exif).get(ExifTags.Base.FNumber)
+    return round(float(stated), 2) if isinstance(stated, Real) and 0 < float(stated) < math.inf else None
 
 
 def _is_lossy(picture: Image.Image, file: IO[bytes]) -> bool:
@@ -145,23 +162,26 @@ def _png(picture: Image.Image, file: IO[bytes], wanted: Wanted) -> Decoded:
     """Pillow would cut 16-bit colour to 8 bits, so it reads only the metadata."""
     file.seek(0)
     data, info = file.read(), picture.info
-    orientation = picture.getexif().get(_ORIENTATION, 1) if b"eXIf" in data or "exif" in info else 1
-    samples = _upright(imagecodecs.png_decode(data), orientation)
+    exif = picture.getexif() if b"eXIf" in data or "exif" in info else Image.Exif()
+    orientation = exif.get(_ORIENTATION, 1)
+    samples = upright(imagecodecs.png_decode(data), orientation)
     if wanted != "colour" and samples.dtype == np.uint16 and {"near", "far"} <= info.keys():
         # MoGe: 0 is unknown, 65535 the sky, and the rest is logarithmic from near to far.
         near, far = float(info["near"]), float(info["far"])
         distance = np.where(samples == 65535, np.inf, near * (far / near) ** ((samples - 1.0) / 65533))
         return Decoded(np.where(samples == 0, np.nan, distance), "PNG", orientation=orientation, is_distance=True)
-    notes = []
-    if wanted == "colour" and not {"icc_profile", "srgb"} & info.keys() and not 0.4 < info.get("gamma", 0.45) < 0.56:
-        notes.append(f"declares a gamma of {info['gamma']:g}, which is not applied; if that is right, save it as sRGB")
-    return Decoded(samples, "PNG", info.get("icc_profile"), picture.mode == "P", orientation, notes=tuple(notes))
+    icc = profile_of(picture, data.partition(b"IDAT")[0], exif) if wanted == "colour" else None
+    return Decoded(samples, "PNG", icc, picture.mode == "P", orientation, f_number=_f_number(exif))
 
 
-def _deep_tiff(file: IO[bytes]) -> Decoded | None:
+def _deep_tiff(file: IO[bytes], head: bytes) -> Decoded | None:
     """A TIFF of more than 8 bits a sample; None for the others, which Pillow reads well."""
     with tifffile.TiffFile(file) as tiff:
         page = tiff.pages.first
+        if page.is_reduced or _DNG_VERSION in page.tags or head[8:10] == b"CR":
+            raise BokehError(
+                "is a raw file, whose first picture is only a preview; develop it, and save a TIFF or JPEG."
+            )
         check_size(page.imagewidth, page.imagelength)
         if page.bitspersample <= 8:
             return None
@@ -177,7 +197,7 @@ def _deep_tiff(file: IO[bytes]) -> Decoded | None:
             if page.extrasamples == (1,):  # the file says that its colour is premultiplied
                 samples[..., :-1] = np.minimum(samples[..., :-1] / np.maximum(samples[..., -1:], 1), 1) * top
         orientation = page.tags.valueof(_ORIENTATION, 1)
-        return Decoded(_upright(samples, orientation), "TIFF", page.iccprofile, orientation=orientation)
+        return Decoded(upright(samples, orientation), "TIFF", page.iccprofile, orientation=orientation)
 
 
 def _npy(file: IO[bytes]) -> Decoded:

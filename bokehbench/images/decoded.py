@@ -22,6 +22,8 @@ class Decoded:
     premultiplied: bool = False  # by the format's own rule
     name: str = ""  # of the channel or array
     is_distance: bool = False  # by the format's own rule
+    has_depth_beside: bool = False  # in a channel that was not read
+    f_number: float | None = None  # EXIF's
     notes: tuple[str, ...] = ()  # what the user should know of how it was read
 
 

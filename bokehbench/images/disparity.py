@@ -7,75 +7,75 @@ import torch
 from torch import Tensor
 
 from bokehbench.errors import BokehError, log
-from bokehbench.images.colour import as_photo, read_pixels
-from bokehbench.images.decode import decode
+from bokehbench.images.decode import decode, upright
 from bokehbench.images.decoded import Decoded
 from bokehbench.images.encode import resize, to_unit
-from bokehbench.images.readings import doubts, is_named_depth, marked_unknown
+from bokehbench.images.readings import doubt, marked_unknown, misreading
+from bokehbench.reading import AS_IT_IS, Reading
 
 _PATCHES = (14, 16, 32)  # that networks round a picture's sides to
+_LARGEST = float(np.finfo(np.float32).max)
 
 
-def read_pair(
-    photo: Path, disparity: Path, normalize: bool = False, depth: bool = False, invert: bool = False
-) -> tuple[Tensor, Tensor]:
-    """An upright photo, and its map at the same size."""
-    picture, stored = read_pixels(photo), decode(disparity, "depth" if depth or invert else "disparity")
-    image, values = as_photo(picture, photo), _as_disparity(stored, disparity, normalize, depth, invert)
-    values = fit_disparity(values, (image.shape[1], image.shape[2]), disparity)
-    # A quarter turn shows in the map's shape, unless the photo is square.
-    if stored.orientation == 1 and (
-        picture.orientation in (2, 3, 4) or picture.orientation > 4 >= np.ptp(values.shape)
-    ):
-        log.warning(
-            "%s is turned upright by its EXIF tag, and %s is not; it must be a map of the upright photo",
-            photo,
-            disparity,
-        )
-    return image, values
-
-
-def read_disparity(path: Path, normalize: bool = False, depth: bool = False, invert: bool = False) -> Tensor:
+def read_disparity(path: Path, reading: Reading = AS_IT_IS, *, any_scale: bool = False, turned: int = 1) -> Tensor:
     """A map [H, W] in 0..1, larger = nearer.
 
-    `normalize` stretches the values; `depth` takes 1 / value, then stretches; `invert` takes 1 - value, last.
+    With `any_scale` it is always stretched, for a caller to whom its scale means nothing. `turned` is the EXIF
+    orientation of its photo.
     """
-    return _as_disparity(decode(path, "depth" if depth or invert else "disparity"), path, normalize, depth, invert)
+    decoded = decode(path, "depth" if reading.depth or reading.invert else "disparity")
+    values = _as_disparity(decoded, path, reading, any_scale)
+    return torch.from_numpy(as_its_photo_lies(values, path, reading, turned if decoded.orientation == 1 else 1))
 
 
-def _as_disparity(decoded: Decoded, path: Path, normalize: bool, depth: bool, invert: bool) -> Tensor:
-    if depth and invert:
-        raise BokehError("--depth is for metric distances and --invert for relative depth; give one.")
-    depth, invert = depth or decoded.is_distance, invert and not decoded.is_distance
+def as_its_photo_lies(values: np.ndarray, path: Path, reading: Reading, turned: int) -> np.ndarray:
+    """For a map or a mask with no EXIF tag, whose photo has the orientation `turned`."""
+    if reading.map_is == "stored":
+        return upright(values, turned).copy()
+    shape_tells = turned > 4 and np.ptp(values.shape) > 4
+    if turned != 1 and not reading.map_is and not shape_tells:
+        raise BokehError(
+            f"{path}: its photo is turned by an EXIF tag, which some depth tools ignore; give --map-is upright if it "
+            "lies as a viewer shows the photo, or else --map-is stored."
+        )
+    return values
+
+
+def _as_disparity(decoded: Decoded, path: Path, reading: Reading, any_scale: bool) -> np.ndarray:
+    if decoded.is_distance:
+        reading = Reading(depth=True)
     stored = _grey(decoded, path)
-    sky = np.isposinf(stored) & (depth or invert)
+    is_depth = reading.depth or reading.invert
+    sky = np.isposinf(stored) & is_depth
     finite = np.isfinite(stored)
-    valid = finite & (stored > 0) if depth else finite
+    valid = finite & (stored > 0) if reading.depth else finite
     if not valid.any():
         raise BokehError(f"{path}: has no valid value; check how it was saved.")
-    if not (depth or invert):
-        valid = valid & ~_unknown(stored, valid, normalize, path)
-    values = 1 / np.where(valid | sky, stored, 1) if depth else np.where(sky, stored[valid].max(), stored)
+    if reason := misreading(decoded, stored[finite], reading, any_scale):
+        raise BokehError(f"{path}: {reason}.")
+    if not is_depth:
+        valid = valid & ~_unknown(stored, valid, reading.normalize or any_scale, path)
+    values = 1 / np.where(valid | sky, stored, 1) if reading.depth else np.where(sky, stored[valid].max(), stored)
     valid = valid | sky
     low, high = float(values[valid].min()), float(values[valid].max())
-    if normalize or depth:
+    if not high - low < _LARGEST:
+        raise BokehError(f"{path}: values span {low:g}..{high:g}; save unknown ones as NaN.")
+    if reading.normalize or reading.depth or any_scale:
         values = (values - low) / (high - low or 1)
-        mapping = f"({'1/depth' if depth else 'value'} - {low:g}) / {high - low or 1:g}"
-        log.warning("%s: disparity = %s", path, f"1 - {mapping}" if invert else mapping)
+        mapping = f"({'1/depth' if reading.depth else 'value'} - {low:g}) / {high - low or 1:g}"
+        log.warning("%s: disparity = %s", path, f"1 - {mapping}" if reading.invert else mapping)
     elif low < -1e-6 or high > 1 + 1e-6:
-        hint = f" (they are named '{decoded.name}')" if is_named_depth(decoded) else ""
-        first = "add --normalize if they are relative" if invert else "pass --normalize if they are disparities"
+        first = "add --normalize if they are relative" if reading.invert else "pass --normalize if they are disparities"
         raise BokehError(
-            f"{path}: values span {low:g}..{high:g}, outside 0..1; {first}, or --depth if they are distances{hint}."
+            f"{path}: values span {low:g}..{high:g}, outside 0..1; {first}, or --depth if they are distances."
         )
-    values = 1 - values if invert else values
+    values = 1 - values if reading.invert else values
     if not valid.all():
         log.warning("%s: %d holes (%.1f%%) filled from the far side", path, (~valid).sum(), 100 * (~valid).mean())
         values = _fill_from_far_side(values, ~valid)
-    option = "--depth" if depth else "--invert" if invert else "--normalize" if normalize else ""
-    if doubt := next(doubts(decoded, stored[finite], values, option), None):
-        log.warning("%s: %s", path, doubt)
-    return torch.from_numpy(values.clip(0, 1))
+    if guess := doubt(values, reading):
+        log.warning("%s: %s", path, guess)
+    return values.clip(0, 1)
 
 
 def _grey(decoded: Decoded, path: Path) -> np.ndarray:
@@ -89,17 +89,14 @@ def _grey(decoded: Decoded, path: Path) -> np.ndarray:
     return np.where(values[..., -1] == 0, np.nan, values[..., 0]) if values.shape[2] in (2, 4) else values[..., 0]
 
 
-def _unknown(stored: np.ndarray, valid: np.ndarray, normalize: bool, path: Path) -> np.ndarray:
-    """The pixels that a stereo matcher has marked as unknown, if the map is raw disparity."""
+def _unknown(stored: np.ndarray, valid: np.ndarray, is_raw: bool, path: Path) -> np.ndarray:
+    """The pixels that a stereo matcher has marked as unknown."""
     marked, speckled = marked_unknown(stored, valid)
-    if speckled and normalize:
+    if speckled:
         return marked
-    if speckled or (normalize and marked.any()):
-        remedy = "--normalize fills them" if speckled else "save them as NaN"
-        share = 100 * marked.mean()
-        log.warning(
-            "%s: %.1f%% of it is zero or less, taken as farthest; if that means unknown, %s", path, share, remedy
-        )
+    if is_raw and marked.any():
+        note = "%s: %.1f%% of it is zero or less, taken as farthest; if that means unknown, save them as NaN"
+        log.warning(note, path, 100 * marked.mean())
     return np.zeros_like(marked)
 
 
@@ -134,5 +131,5 @@ def fit_disparity(disparity: Tensor, size: tuple[int, int], source: object) -> T
         log.warning("%s; the map is resized", sizes)
         return resize(disparity[None], size)[0]
     if fits(width, height):
-        raise BokehError(f"{sizes}: it only fits transposed. Turn the map as the photo's EXIF rotation says.")
+        raise BokehError(f"{sizes}: it only fits transposed. If the photo's EXIF tag turns it, give --map-is stored.")
     raise BokehError(f"{sizes}: their aspects differ. Give a map of the whole photo.")

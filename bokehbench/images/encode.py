@@ -90,6 +90,15 @@ def writer_for(path: Path) -> str:
     return _WRITERS[path.suffix.lower()]
 
 
+def save_disparity(disparity: Tensor, path: Path) -> None:
+    """As float32 if the name ends in .npy, and otherwise as a 16-bit PNG."""
+    values = disparity.cpu().numpy()
+    is_array = path.suffix.lower() == ".npy"
+    files.write(
+        path, npy_bytes(values) if is_array else png_bytes(np.rint(values.clip(0, 1) * 65535).astype(np.uint16))
+    )
+
+
 def save_image(image: Tensor, path: Path) -> None:
     kind, samples = writer_for(path), to_array(image)
     with files.atomic(path) as file:

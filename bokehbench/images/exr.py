@@ -36,12 +36,13 @@ def read_exr(file: IO[bytes], wanted: Wanted) -> Decoded:
             layers[layer][short.upper() if len(short) <= 2 else short] = dict(part.header), channel.pixels
     if not layers:
         raise BokehError("damaged or cut short; replace it.")
-    layer, channels, notes = _choose(layers, wanted)
+    layer, channels, has_depth_beside = _choose(layers, wanted)
+    notes: list[str] = []
     header, is_colour = layers[layer][channels[0]][0], wanted == "colour"
     samples = np.stack([layers[layer][channel][1] for channel in channels], -1).astype(np.float32)
     samples = _displayed(samples, header, 0.0 if is_colour else np.nan, notes)
     if abs(header.get("pixelAspectRatio", 1) - 1) > 1e-3:
-        notes.append(f"its pixel aspect ratio of {header['pixelAspectRatio']:g} is not supported, and is taken as 1")
+        raise BokehError(f"its pixel aspect ratio is {header['pixelAspectRatio']:g}; save it with square pixels.")
     if (
         is_colour
         and len(channels) >= 3
@@ -55,12 +56,13 @@ def read_exr(file: IO[bytes], wanted: Wanted) -> Decoded:
         lossy=any(name in str(header["compression"]) for name in _LOSSY),
         premultiplied="A" in channels[1:],
         name=f"{layer}.{channels[0]}".lstrip("."),
+        has_depth_beside=has_depth_beside,
         notes=tuple(notes),
     )
 
 
-def _choose(layers: Layers, wanted: Wanted) -> tuple[str, list[str], list[str]]:
-    """The layer, its channels, and notes on what was passed over."""
+def _choose(layers: Layers, wanted: Wanted) -> tuple[str, list[str], bool]:
+    """The layer, its channels, and whether a depth channel was passed over."""
     maps = {layer: channel for layer, names in layers.items() if (channel := _map_channel(layer, names))}
     pictures = {layer: channels for layer, names in layers.items() if (channels := _picture_channels(names))}
     # Alone, grey R, G and B may be a disparity map; beside layers or under --depth, a depth channel is meant.
@@ -68,17 +70,16 @@ def _choose(layers: Layers, wanted: Wanted) -> tuple[str, list[str], list[str]]:
         if len(maps) > 1 and "" not in maps:
             raise BokehError(f"has several depth layers ({some(list(maps))}); save one.")
         layer = "" if "" in maps else next(iter(maps))
-        return layer, [maps[layer]], []
-    notes = ["its depth channel is not read; --depth reads it"] if wanted == "disparity" and maps else []
+        return layer, [maps[layer]], False
     main = [""] if "" in pictures else list(filter(_BEAUTY.search, pictures)) or list(pictures)
     if len(main) == 1 and "RY" in layers[main[0]]:
         raise BokehError("luminance and chroma channels are not supported; save R, G and B.")
     if len(main) == 1:
-        return main[0], pictures[main[0]], notes
+        return main[0], pictures[main[0]], bool(maps)
     every = [(layer, name) for layer, names in layers.items() for name in names]
     if len(every) > 1:
         raise BokehError(f"has channels {some(['.'.join(filter(None, pair)) for pair in every])}; save one layer.")
-    return every[0][0], [every[0][1]], notes
+    return every[0][0], [every[0][1]], False
 
 
 def _map_channel(layer: str, names: dict[str, Any]) -> str | None:

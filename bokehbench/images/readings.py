@@ -1,19 +1,15 @@
 """What a map's numbers say about how it was meant, when that is not how it was asked to be read."""
 
 import re
-from collections.abc import Iterator
 
 import numpy as np
 from scipy import ndimage
 
 from bokehbench.images.decoded import Decoded
+from bokehbench.reading import EACH_READING, Reading
 
 _METRIC_SHARE = 0.35  # of 16 bits: 23 m in millimetres, 90 m in 256ths of a metre
 _SPECKLES = 10
-
-
-def is_named_depth(decoded: Decoded) -> bool:
-    return bool(re.search(r"(^|\.)z$|depth", decoded.name, re.IGNORECASE)) and "inv" not in decoded.name.lower()
 
 
 def marked_unknown(values: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -29,28 +25,38 @@ def marked_unknown(values: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, b
     return marked, max(ndimage.label(marked)[1], ndimage.label(~marked)[1]) >= _SPECKLES
 
 
-def doubts(decoded: Decoded, stored: np.ndarray, disparity: np.ndarray, option: str) -> Iterator[str]:
-    """Likeliest first. `stored` holds the finite values in the file, and `option` the flag that they were read with."""
+def misreading(decoded: Decoded, stored: np.ndarray, reading: Reading, any_scale: bool) -> str:
+    """Firm evidence that the map is not what `reading` takes it for. `stored` holds its finite values."""
     low, high = float(stored.min()), float(stored.max())
-    if option == "--depth":
-        if 0 <= low < 0.02 and 0.95 < high <= 1:
-            yield "spans 0..1 like relative depth (Marigold), which --depth collapses; --invert reads that"
-        if 0 < np.quantile(disparity, 0.98) < 0.15:
-            yield "a few near outliers take up most of the range; clip them, or use --invert if the depth is relative"
-    elif option != "--invert":
-        if is_named_depth(decoded):
-            yield f"is named '{decoded.name}'; if larger is farther, pass --depth (metric) or --invert (relative)"
-        if not option and decoded.samples.dtype == np.uint16 and 0 < high < _METRIC_SHARE:
-            yield (
-                f"reaches only {high * 65535:.0f} of 65535; pass --depth if it is in millimetres or metres x 256, "
-                "or --normalize if it is stereo disparity"
-            )
-        if not option and 0 < high < 0.02:
-            yield f"values reach only {high:g} and are used as they are; --normalize stretches them"
-    if _recedes_downward(disparity):
-        flags = "--invert (relative depth) or --depth (metric)"
-        remedy = f"drop {option}" if option in ("--depth", "--invert") else f"pass {flags}"
-        yield f"as read, the top of the picture is nearer than the bottom; if near and far are swapped, {remedy}"
+    if reading.depth and 0 <= low < 0.02 and 0.95 < high <= 1:
+        return "spans 0..1 like relative depth (Marigold), which --depth would collapse; give --invert"
+    if reading.says_which_way:
+        return ""
+    if re.search(r"(^|\.)z$|depth", decoded.name, re.IGNORECASE) and "inv" not in decoded.name.lower():
+        return f"is named '{decoded.name}'; give {EACH_READING}"
+    if decoded.has_depth_beside:
+        return "has a depth channel beside its grey ones; give --depth to read that, or --as-disparity to read them"
+    if reading.normalize:
+        return ""
+    if decoded.samples.dtype == np.uint16 and 0 < high < _METRIC_SHARE:
+        return (
+            f"reaches only {high * 65535:.0f} of 65535; give --depth if it is in millimetres or metres x 256, "
+            "--normalize if it is stereo disparity, or --as-disparity to use it as it is"
+        )
+    if 0 < high < 0.02 and not any_scale:
+        return f"reaches only {high:g}; give --normalize to stretch it, or --as-disparity to use it as it is"
+    return ""
+
+
+def doubt(disparity: np.ndarray, reading: Reading) -> str:
+    """Only a guess: a twig may be right before the lens, and a camera may look up at a ceiling."""
+    if reading.depth and 0 < np.quantile(disparity, 0.98) < 0.15:
+        return "a few near outliers take up most of the range; clip them, or use --invert if the depth is relative"
+    if reading.as_disparity or not _recedes_downward(disparity):
+        return ""
+    given = "--depth" if reading.depth else "--invert" if reading.invert else ""
+    remedy = f"drop {given}" if given else "pass --invert (relative depth) or --depth (metric)"
+    return f"as read, the top of the picture is nearer than the bottom; if near and far are swapped, {remedy}"
 
 
 def _recedes_downward(disparity: np.ndarray) -> bool:

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bokehbench.base.folders import walk
+from bokehbench.base.names import as_text
 from bokehbench.errors import BokehError, some
 from bokehbench.images.decode import has_picture_suffix
 
 
 def _folded(name: str) -> str:
-    return unicodedata.normalize("NFC", name).casefold()
+    return unicodedata.normalize("NFC", as_text(name)).casefold()
 
 
 @dataclass(frozen=True)
@@ -29,16 +30,21 @@ class Stems:
                 paths.setdefault(_folded(path.stem), []).append(path)
         return cls(folder.resolve(), paths)
 
-    def find(self, names: Sequence[str]) -> Path | None:
-        """The file of the first of these names that has one."""
-        found = next((self.paths[key] for key in map(_folded, names) if key in self.paths), [])
+    def find(self, name: str) -> Path | None:
+        found = self.paths.get(_folded(name), [])
         if len(found) > 1:
             raise BokehError(f"{found[0]} and {found[1]} have one stem; move one of them away.")
         return found[0] if found else None
 
+    def naming(self, scenes: Sequence[Sequence[str]]) -> int:
+        """Which of their names the files go by: the first that fits the most. One scene's may be another's too."""
+        counts = [sum(_folded(name) in self.paths for name in names) for names in zip(*scenes)]
+        return counts.index(max(counts)) if counts else 0
+
     def require(self, scenes: Sequence[Sequence[str]], what: str) -> list[Path]:
         """A file for each scene, which is given by the names that it goes by."""
-        found = [self.find(names) for names in scenes]
-        if lacking := [names[0] for names, path in zip(scenes, found) if path is None]:
+        naming = self.naming(scenes)
+        found = [self.find(names[naming]) for names in scenes]
+        if lacking := [names[naming] for names, path in zip(scenes, found) if path is None]:
             raise BokehError(f"{self.folder}: has no {what} for {some(lacking)}; add it, named as in {lacking[0]}.png.")
         return [path for path in found if path]

@@ -85,8 +85,8 @@ class HostedRunner:
     def facts(self) -> Facts:
         return self._ask("facts")
 
-    def prepare(self, image: Tensor, disparity: Tensor | None, seed: int = 0) -> float:
-        return self._ask("prepare", image, disparity, seed)
+    def prepare(self, image: Tensor, disparity: Tensor | None, seed: int = 0, excess: Tensor | None = None) -> float:
+        return self._ask("prepare", image, disparity, seed, excess)
 
     def render(self, lens: Lens, seed: int = 0) -> tuple[Tensor, float]:
         return self._ask("render", lens, seed)

@@ -18,6 +18,7 @@ from bokehbench.base.devices import seeded, timed
 from bokehbench.base.switches import exact_float32
 from bokehbench.base.user_code import blame
 from bokehbench.errors import BokehError
+from bokehbench.excess import prepare_with_excess
 from bokehbench.lens import Lens
 from bokehbench.method import Card, Render, checked_output
 
@@ -42,7 +43,7 @@ class Runner(Protocol):
 
     def facts(self) -> Facts: ...
 
-    def prepare(self, image: Tensor, disparity: Tensor | None, seed: int = 0) -> float:
+    def prepare(self, image: Tensor, disparity: Tensor | None, seed: int = 0, excess: Tensor | None = None) -> float:
         """Returns the seconds that it took. Python's, NumPy's and torch's generators are seeded for each call."""
 
     def render(self, lens: Lens, seed: int = 0) -> tuple[Tensor, float]: ...
@@ -104,8 +105,8 @@ class LocalRunner:
             random.setstate(states[0])
             np.random.set_state(states[1])
 
-    def _on_device(self, image: Tensor, disparity: Tensor | None) -> list[Any]:
-        return [None if part is None else part.to(self.device, copy=True) for part in (image, disparity)]
+    def _on_device(self, *parts: Tensor | None) -> list[Any]:
+        return [None if part is None else part.to(self.device, copy=True) for part in parts]
 
     def is_alive(self) -> bool:
         return True
@@ -121,11 +122,11 @@ class LocalRunner:
             in_training=tuple(sorted(self.in_training)),
         )
 
-    def prepare(self, image: Tensor, disparity: Tensor | None, seed: int = 0) -> float:
+    def prepare(self, image: Tensor, disparity: Tensor | None, seed: int = 0, excess: Tensor | None = None) -> float:
         self.prepared, self.shape = None, tuple(image.shape)
         with self._calling(), self._seeded(seed):
-            inputs = self._on_device(image, disparity)
-            self.prepared, seconds = timed(partial(self.loaded.method.prepare, *inputs), self.device)
+            inputs = self._on_device(image, disparity, excess)
+            self.prepared, seconds = timed(partial(prepare_with_excess, self.loaded.method, *inputs), self.device)
         return seconds
 
     def render(self, lens: Lens, seed: int = 0) -> tuple[Tensor, float]:

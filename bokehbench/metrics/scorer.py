@@ -12,7 +12,7 @@ from bokehbench.images import quantise
 from bokehbench.measures import Column, Metric
 from bokehbench.regions import Region
 
-_LEAST_SIDE = 11  # SSIM's window
+LEAST_SIDE = 11  # SSIM's window
 
 
 class Scorer:
@@ -20,7 +20,7 @@ class Scorer:
 
     def __init__(self, truth: Tensor, masks: Mapping[Region, Tensor]) -> None:
         for mask in masks.values():
-            if truth.ndim != 3 or len(truth) != 3 or mask.shape != truth.shape[1:] or min(mask.shape) < _LEAST_SIDE:
+            if truth.ndim != 3 or len(truth) != 3 or mask.shape != truth.shape[1:] or min(mask.shape) < LEAST_SIDE:
                 shapes = f"{list(truth.shape)} and {list(mask.shape)}"
                 raise BokehError(f"give a truth [3, H, W] and a band [H, W], 11 px a side or more, not {shapes}.")
         self.truth = _rounded(truth, "truth")

@@ -1,7 +1,9 @@
 """Disparity for a photo that has none: from a depth model, by default DPT (Ranftl et al. 2021), or a user's maps."""
 
+import hashlib
 import inspect
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -12,16 +14,17 @@ import torch
 from torch import Tensor
 
 from bokehbench import images
-from bokehbench.base.folders import walk
+from bokehbench.base.folders import cache_dir, walk
 from bokehbench.base.hashes import digest, sha256
 from bokehbench.base.memory import release_memory
 from bokehbench.base.switches import exact_float32
 from bokehbench.catalogue import DEPTH_MODEL, DEPTH_REVISION
 from bokehbench.errors import BokehError, describe, import_extra, log
 from bokehbench.images.stems import Stems
+from bokehbench.reading import AS_IT_IS, EACH_READING, Reading
 
-_METRIC_TYPES = ("zoedepth", "glpn")  # of models that always predict distance. Others say so in their config, or not
-_UPSIDE_DOWN = 0.25  # of the map's range: by how much more near the top must seem than the bottom, to draw a warning
+_OF_DISTANCE = ("zoedepth", "glpn", "prompt_depth_anything")
+_OF_DISPARITY = ("dpt", "depth_anything", "depth_pro")  # unless their config says otherwise
 
 
 class DepthSource(Protocol):
@@ -29,11 +32,14 @@ class DepthSource(Protocol):
     def label(self) -> str:
         """It changes whenever the maps would."""
 
-    def check(self, scenes: Sequence[Sequence[str]]) -> None:
-        """Refuse now if it lacks a map. Each scene is given by the names that it goes by."""
+    @property
+    def reading(self) -> Reading: ...
 
-    def __call__(self, image: Tensor, names: Sequence[str], device: torch.device) -> Tensor:
-        """Disparity [H, W], up to a positive scale and a shift."""
+    def __call__(self, image: Tensor, file: Path | None, device: torch.device, turned: int = 1) -> Tensor:
+        """Disparity [H, W], up to a positive scale and a shift. `turned` is the photo's EXIF orientation."""
+
+    def files(self, scenes: Sequence[Sequence[str]]) -> Sequence[Path | None]:
+        """Each scene's map, if they are files. A scene is given by the names that it goes by."""
 
 
 @dataclass(frozen=True)
@@ -41,40 +47,50 @@ class DepthModel:
     place: str  # a Hugging Face hub name, or a folder
     revision: str | None
     label: str
-    distance: bool = False  # it predicts distance, whatever its config says
+    reading: Reading = AS_IT_IS  # it overrules the model's config
 
     @classmethod
-    def named(cls, text: str, distance: bool = False) -> "DepthModel":
+    def named(cls, text: str, reading: Reading = AS_IT_IS) -> "DepthModel":
         """`text` is a folder, or a hub name with an optional @REVISION."""
-        inverted = ", inverted" if distance else ""
         if (folder := Path(text).resolve()).is_dir():  # a folder's name says nothing of what is in it
             content = digest(sorted(map(sha256, walk(folder))))
-            return cls(str(folder), None, f"{folder.name}@{content[:8]}{inverted}", distance)
+            return cls(str(folder), None, f"{folder.name}@{content[:8]}{reading.suffix}", reading)
         name, _, revision = text.partition("@")
         revision = DEPTH_REVISION if text == DEPTH_MODEL else _commit_of(name, revision or None)
         is_published = (name, revision) == (DEPTH_MODEL, DEPTH_REVISION)
-        return cls(name, revision, (name if is_published else f"{name}@{revision[:8]}") + inverted, distance)
+        return cls(name, revision, (name if is_published else f"{name}@{revision[:8]}") + reading.suffix, reading)
 
-    def check(self, scenes: Sequence[Sequence[str]]) -> None:
-        """A model has a map for any photo."""
+    def files(self, scenes: Sequence[Sequence[str]]) -> Sequence[Path | None]:
+        return [None] * len(scenes)
 
     @torch.no_grad()
-    def __call__(self, image: Tensor, names: Sequence[str], device: torch.device) -> Tensor:
+    def __call__(self, image: Tensor, file: Path | None, device: torch.device, turned: int = 1) -> Tensor:
         processor, network = _load(self.place, self.revision)
+        reading = self.reading if self.reading.says_which_way else _reading_of(network.config, self.label)
         photo = images.to_array(image)
         with exact_float32():
             output = network.to(device)(pixel_values=_processed(processor, photo).to(device))
-        raw = _without_padding(processor, output, photo).float().cpu()
+        raw = output.predicted_depth.float()
         if not raw.isfinite().all():
             raise BokehError(f"{self.label} predicted NaN or infinity; give another --depth-model.")
-        if self.distance or _predicts_distance(network.config):
+        if reading.depth:  # before any enlarging, which may undershoot to zero beside an edge
             raw = 1 / raw.clamp(min=max(1e-3 * float(raw.max()), 1e-12))
-        values = images.resize(raw[None], (image.shape[1], image.shape[2]))[0]
-        top, *_, bottom = (float(part.median()) for part in values.chunk(4))
-        if top - bottom > _UPSIDE_DOWN * float(values.max() - values.min()) and self.label != DEPTH_MODEL:
-            remedy = "drop --depth" if self.distance else "if it predicts metres, give --depth to invert it"
-            log.warning("%s takes the top of %s for much nearer than its bottom; %s", self.label, names[0], remedy)
-        return values
+        output.predicted_depth = raw = -raw if reading.invert else raw
+        values = _without_padding(processor, output, photo).clamp(*raw.aminmax()).cpu()
+        return images.resize(values[None], (image.shape[1], image.shape[2]))[0]
+
+
+def _reading_of(config: Any, label: str) -> Reading:
+    """The DPT models on DINOv2 were trained on NYU and KITTI, in metres."""
+    backbone = getattr(getattr(config, "backbone_config", None), "model_type", "")
+    is_metric = getattr(config, "depth_estimation_type", "") == "metric"
+    if is_metric or config.model_type in _OF_DISTANCE or (config.model_type, backbone) == ("dpt", "dinov2"):
+        return Reading(depth=True)
+    if config.model_type not in _OF_DISPARITY:
+        raise BokehError(
+            f"we do not know what a model of the type {config.model_type} gives; for {label}, give {EACH_READING}."
+        )
+    return Reading(as_disparity=True)
 
 
 def _commit_of(name: str, revision: str | None) -> str:
@@ -131,37 +147,37 @@ def _without_padding(processor: Any, output: Any, photo: np.ndarray) -> Tensor:
     ]
 
 
-def _predicts_distance(config: Any) -> bool:
-    return config.model_type in _METRIC_TYPES or getattr(config, "depth_estimation_type", "") == "metric"
-
-
 @dataclass(frozen=True)
-class MapFolder:
-    """A user's own maps, each named after its scene."""
+class MapFiles:
+    """A user's own maps: a folder of them, each named after its scene, or the ones that a list names."""
 
-    maps: Stems
+    maps: Stems | Sequence[Path]
     label: str
-    distance: bool = False
+    reading: Reading = AS_IT_IS
 
     @classmethod
-    def at(cls, folder: Path, distance: bool = False) -> "MapFolder":
+    def under(cls, folder: Path, reading: Reading) -> "MapFiles":
         maps = Stems.under(folder)
         content = digest(sorted((stem, list(map(sha256, paths))) for stem, paths in maps.paths.items()))
-        return cls(maps, f"{maps.folder.name}@{content[:8]}" + (", inverted" if distance else ""), distance)
+        return cls(maps, f"{maps.folder.name}@{content[:8]}{reading.suffix}", reading)
 
-    def check(self, scenes: Sequence[Sequence[str]]) -> None:
-        self.maps.require(scenes, "disparity map")
+    @classmethod
+    def listed(cls, paths: Sequence[Path], reading: Reading) -> "MapFiles":
+        return cls(paths, f"list@{digest(list(map(sha256, paths)))[:8]}{reading.suffix}", reading)
 
-    def __call__(self, image: Tensor, names: Sequence[str], device: torch.device) -> Tensor:
-        (path,) = self.maps.require([names], "disparity map")
-        values = images.read_disparity(path, normalize=True, depth=self.distance)
-        return images.fit_disparity(values, (image.shape[1], image.shape[2]), path)
+    def files(self, scenes: Sequence[Sequence[str]]) -> Sequence[Path | None]:
+        return self.maps.require(scenes, "disparity map") if isinstance(self.maps, Stems) else self.maps
+
+    def __call__(self, image: Tensor, file: Path | None, device: torch.device, turned: int = 1) -> Tensor:
+        assert file
+        values = images.read_disparity(file, self.reading, any_scale=True, turned=turned)
+        return images.fit_disparity(values, (image.shape[1], image.shape[2]), file)
 
 
-def depth_source(maps: Path | None, model: str, distance: bool) -> DepthSource:
+def depth_source(maps: Path | None, model: str, reading: Reading) -> DepthSource:
     if maps and model != DEPTH_MODEL:
         raise BokehError("--disparity DIR and --depth-model are two sources of depth; give one.")
-    return MapFolder.at(maps, distance) if maps else DepthModel.named(model, distance)
+    return MapFiles.under(maps, reading) if maps else DepthModel.named(model, reading)
 
 
 def stretched(values: Tensor) -> Tensor:
@@ -170,14 +186,23 @@ def stretched(values: Tensor) -> Tensor:
     return ((values - low) / (float(high - low) or 1)).clamp(0, 1)
 
 
-def predict_disparity(image: Tensor, model: str, device: torch.device, distance: bool = False) -> Tensor:
-    """One photo's map, stretched to 0..1."""
+def predict_disparity(image: Tensor, model: str, reading: Reading, device: torch.device) -> Tensor:
+    """One photo's map, stretched to 0..1. It is made once, into the cache."""
+    source = DepthModel.named(model, reading)
+    pixels = hashlib.sha256(images.to_array(image)).hexdigest()
+    path = (
+        cache_dir() / "disparity" / "photos" / f"{digest(pixels, list(image.shape), source.label, reading.flags)}.png"
+    )
+    if path.is_file():
+        return images.read_disparity(path, Reading(as_disparity=True))
+    log.info("predicting the depth with %s", source.label)
     try:
-        values = DepthModel.named(model, distance)(image, ["the photo"], device)
+        values = source(image, None, device)
     finally:
         forget_model()
-    low, high = float(values.min()), float(values.max())
-    if not high > low:
+    if not values.max() > values.min():
         raise BokehError(f"{model} predicted no depth for this photo; give a disparity file.")
-    log.warning("%s: disparity = (prediction - %g) / %g", model, low, high - low)
-    return stretched(values)
+    disparity = stretched(values).mul_(65535).round_().div_(65535)
+    with suppress(OSError):  # a cache that cannot be written is no reason to stop
+        images.save_disparity(disparity, path)
+    return disparity

@@ -18,7 +18,9 @@ from bokehbench.errors import BokehError
 from bokehbench.leaderboard.pages import fill
 from bokehbench.leaderboard.study import FORMAT_VERSION, LEAST_VOTES, Key, Pair
 from bokehbench.lens import Lens
-from bokehbench.photos.render import Photo, Shots, open_renderer, render_lenses
+from bokehbench.photos.render import Photo, Scene, open_renderer, render_lenses
+from bokehbench.photos.shots import Shots
+from bokehbench.reading import Reading
 
 _FOCUSES: tuple[Literal["foreground", "background"], ...] = ("foreground", "background")
 
@@ -32,6 +34,8 @@ class _PlannedPhoto(Record):
     normalize: bool = False
     depth: bool = False
     invert: bool = False
+    as_disparity: bool = False
+    map_is: Literal["upright", "stored"] | None = None
 
 
 class _Plan(Record):
@@ -59,21 +63,20 @@ def build_study(path: Path, out: Path, device: str = "auto") -> Key:
         images.save_image(picture, out / "page" / name)
         return name
 
-    def rendered(method: str, image: Tensor, disparity: Tensor, lenses: list[Lens]) -> list[Tensor]:
+    def rendered(method: str, scene: Scene, lenses: list[Lens]) -> list[Tensor]:
         with closing(open_renderer(method, (), target)) as runner:
-            return list(render_lenses(runner, image, disparity, lenses))
+            return list(render_lenses(runner, scene, lenses))
 
     for photo in progress(iter(photos), len(photos), "photos"):
-        source = Photo(
-            path.parent / photo.image, path.parent / photo.disparity, photo.normalize, photo.depth, photo.invert
-        )
-        image, disparity = source.read(target)
+        reading = Reading(photo.normalize, photo.depth, photo.invert, photo.as_disparity, photo.map_is)
+        scene = Photo(path.parent / photo.image, path.parent / photo.disparity, reading).read(target)
+        image, disparity, _ = scene
         points, sharp = (photo.foreground, photo.background), save(image)
-        lenses = [Shots([photo.blur], points=[point]).lenses(disparity)[0] for point in points]
-        ours = rendered(plan.method, image, disparity, lenses)
+        lenses = [Shots([photo.blur], points=[point]).lenses(image, disparity)[0] for point in points]
+        ours = rendered(plan.method, scene, lenses)
         for other in plan.others:
             # Each pair gets its own copy of our picture, since a name that recurred would give it away.
-            for focus, (x, y), *both in zip(_FOCUSES, points, ours, rendered(other, image, disparity, lenses)):
+            for focus, (x, y), *both in zip(_FOCUSES, points, ours, rendered(other, scene, lenses)):
                 number, names = secrets.token_hex(8), list(map(save, both))
                 pairs[number] = Pair(focus=focus, other=other, ours=names[0], theirs=names[1])
                 place = {"x": (x + 0.5) / image.shape[2], "y": (y + 0.5) / image.shape[1]}

@@ -12,7 +12,7 @@ from bokehbench.generator.recipes import Recipe
 from bokehbench.lens import Lens
 
 
-def _load_assets(recipe: Recipe, premultiplied: bool) -> Assets:
+def _load_assets(recipe: Recipe, premultiplied: bool | None) -> Assets:
     return load_assets(recipe.assets, recipe.split, premultiplied)
 
 

@@ -13,7 +13,7 @@ from bokehbench.lens import Lens
 from bokehbench.optics.blur import encode
 
 
-def _load_assets(recipe: LightsRecipe, premultiplied: bool) -> SolidAssets:
+def _load_assets(recipe: LightsRecipe, premultiplied: bool | None) -> SolidAssets:
     return SolidAssets((), load_meshes(recipe))
 
 

@@ -13,7 +13,7 @@ from bokehbench.base.folders import walk
 from bokehbench.errors import BokehError, describe, log
 from bokehbench.generator.meshes import gltf, obj, ply, stl
 from bokehbench.generator.meshes.parts import Piece, parts_of
-from bokehbench.generator.meshes.source import Source
+from bokehbench.generator.meshes.source import Listing, Source
 from bokehbench.generator.solid.model import Model
 
 READER_VERSION = 2  # part of the id of every set of a user's meshes: raise it if a change here moves pixels
@@ -36,9 +36,14 @@ class ReadMesh(NamedTuple):
     warnings: list[str]
 
 
-def read_mesh(path: Path, root: Path | None = None, up: str = "y") -> ReadMesh:
-    """Its other files may be anywhere under `root`, which is its own folder unless given."""
-    source = Source(path, root or path.parent, tuple(READERS))
+def read_mesh(
+    path: Path, root: Path | None = None, up: str = "y", listings: dict[Path, Listing] | None = None
+) -> ReadMesh:
+    """Its other files may be anywhere under `root`, which is its own folder unless given.
+
+    Meshes that are given the same `listings` search each folder once between them.
+    """
+    source = Source(path, root or path.parent, tuple(READERS), {} if listings is None else listings)
     try:
         with np.errstate(all="ignore"):
             parts = parts_of(list(READERS[path.suffix.lower()](source)), _TO_Y_UP[up], source)

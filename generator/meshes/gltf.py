@@ -43,12 +43,16 @@ def read(source: Source) -> Iterator[Piece]:
         source.warnings.append("its points and lines are no faces, and are left out")
     check_count(sum(_count(tree, primitive) for _, primitive in drawn))
     for number, primitive in drawn:
-        node, corners = nodes[number], _corners(file, primitive)
+        node = nodes[number]
+        used, corners = np.unique(_corners(file, primitive), return_inverse=True)
+        corners = corners.reshape(-1, 3)
         weights = node.get("weights", tree["meshes"][node["mesh"]].get("weights", []))
-        points, normals = (_morphed(file, primitive, name, weights) for name in ("POSITION", "NORMAL"))
+        points, normals = (_morphed(file, primitive, name, weights, used) for name in ("POSITION", "NORMAL"))
         is_skinned = "skin" in node and "JOINTS_0" in primitive["attributes"]
         matrix = (
-            _skinned(file, primitive, tree["skins"][node["skin"]], matrices) if is_skinned else matrices[number][None]
+            _skinned(file, primitive, tree["skins"][node["skin"]], matrices, used)
+            if is_skinned
+            else matrices[number][None]
         )
         if len(corners) and np.median(np.linalg.det(matrix[:, :3, :3])) < 0:  # a mirror turns every face over
             corners = corners[:, ::-1]
@@ -56,7 +60,7 @@ def read(source: Source) -> Iterator[Piece]:
         points = (matrix[:, :3, :3] @ points[..., None])[..., 0] + matrix[:, :3, 3]
         if normals is not None:
             normals = (_cofactors(matrix) @ normals[..., None])[corners, :, 0]
-        if piece := materials.dress(Piece(points[corners], np.ones(3), normals), primitive, corners):
+        if piece := materials.dress(Piece(points[corners], np.ones(3), normals), primitive, used[corners]):
             yield piece
 
 
@@ -121,26 +125,28 @@ def _corners(file: GltfFile, primitive: dict[str, Any]) -> np.ndarray:
     return listed.astype(int)[np.stack(places[mode], 1)]
 
 
-def _morphed(file: GltfFile, primitive: dict[str, Any], name: str, weights: list[float]) -> np.ndarray | None:
+def _morphed(
+    file: GltfFile, primitive: dict[str, Any], name: str, weights: list[float], used: np.ndarray
+) -> np.ndarray | None:
     if name not in primitive["attributes"]:
         return None
-    values = file.accessor(primitive["attributes"][name]).astype(float)
+    values = file.accessor(primitive["attributes"][name], used).astype(float)
     for weight, target in zip(weights, primitive.get("targets", ())):
         if weight and name in target:
-            values += weight * file.accessor(target[name])
+            values += weight * file.accessor(target[name], used)
     return values
 
 
 def _skinned(
-    file: GltfFile, primitive: dict[str, Any], skin: dict[str, Any], matrices: dict[int, np.ndarray]
+    file: GltfFile, primitive: dict[str, Any], skin: dict[str, Any], matrices: dict[int, np.ndarray], used: np.ndarray
 ) -> np.ndarray:
     """Each vertex's matrix [V, 4, 4]. The joints alone place it: the transform of the mesh's own node is ignored."""
     joints, attributes = np.array([matrices[joint] for joint in skin["joints"]]), primitive["attributes"]
     if "inverseBindMatrices" in skin:
         joints = joints @ file.accessor(skin["inverseBindMatrices"]).reshape(-1, 4, 4).swapaxes(1, 2)[: len(joints)]
     sets = list(takewhile(lambda n: f"JOINTS_{n}" in attributes, count()))
-    numbers = np.hstack([file.accessor(attributes[f"JOINTS_{n}"]) for n in sets]).astype(int)
-    weights = np.hstack([as_unit(file.accessor(attributes[f"WEIGHTS_{n}"])) for n in sets]).astype(float)
+    numbers = np.hstack([file.accessor(attributes[f"JOINTS_{n}"], used) for n in sets]).astype(int)
+    weights = np.hstack([as_unit(file.accessor(attributes[f"WEIGHTS_{n}"], used)) for n in sets]).astype(float)
     weights[weights.sum(1) == 0, 0] = 1
     weights /= weights.sum(1, keepdims=True)
     blend = np.zeros((len(weights), 4, 4))

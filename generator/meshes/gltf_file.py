@@ -56,10 +56,10 @@ class GltfFile:
         dtype = np.dtype(_TYPES[kind])
         stride = self.tree["bufferViews"][place["bufferView"]].get("byteStride") or width * dtype.itemsize
         data, strides = self.view(place["bufferView"]), (stride, dtype.itemsize)
-        return np.ndarray((count, width), dtype, data, place.get("byteOffset", 0), strides).copy()
+        return np.ndarray((count, width), dtype, data, place.get("byteOffset", 0), strides)
 
-    def accessor(self, number: int) -> np.ndarray:
-        """[count, width]. Normalised integers become floats."""
+    def accessor(self, number: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """[rows, width]. Normalised integers become floats. Primitives may share one, so only their rows are read."""
         entry = self.tree["accessors"][number]
         kind, count, width = entry["componentType"], entry["count"], _WIDTHS[entry["type"]]
         if "bufferView" in entry:
@@ -68,8 +68,9 @@ class GltfFile:
             values = np.zeros((min(count, 3 * MAX_TRIANGLES), width), _TYPES[kind])
         if sparse := entry.get("sparse"):
             places = self._values(sparse["indices"], sparse["indices"]["componentType"], sparse["count"], 1)
+            values = values.copy()
             values[places[:, 0]] = self._values(sparse["values"], kind, sparse["count"], width)
-        return as_unit(values) if entry.get("normalized") else values
+        return as_unit(values[rows]) if entry.get("normalized") else values[rows]
 
 
 def as_unit(values: np.ndarray) -> np.ndarray:

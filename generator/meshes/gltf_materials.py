@@ -36,7 +36,7 @@ class Materials:
         factor, painting = _base_colour(material)
         colour, opacity = factor[:3], 1.0 if mode == "OPAQUE" else float(factor[3])
         if "COLOR_0" in attributes:
-            painted = as_unit(self.file.accessor(attributes["COLOR_0"]))[corners]
+            painted = as_unit(self.file.accessor(attributes["COLOR_0"], corners))
             colour = colour * painted[..., :3]
             if mode != "OPAQUE" and painted[..., 3:].min(initial=1) < 1:
                 self.warn(f"the alpha of the vertex colours of material {name} is not supported")
@@ -57,7 +57,9 @@ class Materials:
         least_alpha = {"OPAQUE": 0.0, "MASK": cutoff / (opacity or 1)}.get(mode, LEAST_ALPHA)
         texture, wraps = self.texture(painting["index"], least_alpha)
         return piece._replace(
-            uv=_moved(self.file.accessor(attributes[key]), moved)[corners], texture=texture, wraps=wraps
+            uv=_moved(self.file.accessor(attributes[key], corners.ravel()), moved).reshape(-1, 3, 2),
+            texture=texture,
+            wraps=wraps,
         )
 
     def _texture(self, number: int, least_alpha: float) -> tuple[Image.Image, tuple[Wrap, Wrap]]:

@@ -39,7 +39,7 @@ def parts_of(pieces: Sequence[Piece], rotation: np.ndarray, source: Source) -> l
         raise BokehError("has a vertex that is not a number; export it again")
     pieces = [piece for piece in pieces if face_normals(piece.points).any()]
     if not pieces:
-        raise BokehError("holds no triangle; export it again with its faces, or move it away")
+        raise BokehError("holds no triangle, or its text is not UTF-8; export it again with its faces, or move it away")
     points = np.concatenate([piece.points for piece in pieces])
     places, ends = place_numbers(points.reshape(-1, 3)).reshape(-1, 3), np.cumsum([len(p.points) for p in pieces])[:-1]
     backed, smooth = (np.split(values, ends) for values in (_has_a_back(places), _smooth_normals(points, places)))

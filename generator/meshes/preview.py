@@ -15,6 +15,7 @@ from bokehbench.base.progress import progress
 from bokehbench.errors import BokehError
 from bokehbench.generator.assets import is_in_split, name_in
 from bokehbench.generator.meshes import READERS, find_meshes, read_mesh
+from bokehbench.generator.meshes.source import Listing
 from bokehbench.generator.solid.layout import Camera, Thing
 from bokehbench.generator.solid.model import Model
 from bokehbench.generator.solid.sampling import lit
@@ -40,8 +41,9 @@ def preview(root: Path, out: Path, up: str) -> Iterator[str]:
     if not paths:
         raise BokehError(f"{root}: holds no mesh; give a folder of {', '.join(READERS)} files.")
     tiles = list[_Tile]()
+    listings: dict[Path, Listing] = {}
     for number, path in enumerate(progress(iter(paths), len(paths), "meshes"), 1):
-        tiles.append(tile := _tile(path, root, up))
+        tiles.append(tile := _tile(path, root, up, listings))
         yield "; ".join([f"{tile.name}: {tile.facts}", *tile.warnings])
         if len(tiles) == _A_SHEET or number == len(paths):
             page = math.ceil(number / _A_SHEET)
@@ -52,9 +54,9 @@ def preview(root: Path, out: Path, up: str) -> Iterator[str]:
             yield f"Sheet: {target}"
 
 
-def _tile(path: Path, root: Path, up: str) -> _Tile:
+def _tile(path: Path, root: Path, up: str, listings: dict[Path, Listing]) -> _Tile:
     try:
-        model, sha256, warnings = read_mesh(path, root, up)
+        model, sha256, warnings = read_mesh(path, root, up, listings)
     except BokehError as error:
         return _Tile(None, name_in(root, path), "cannot be read", [str(error).removeprefix(f"{path}: ")])
     facts = f"{'test' if is_in_split(sha256, 'test') else 'train'} split, {model.triangles:,} triangles"

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 from urllib.parse import unquote
 
 from PIL import Image
@@ -36,14 +37,30 @@ def as_picture(data: bytes, name: str) -> Image.Image:
         raise BokehError(f"its texture {name} cannot be read ({type(error).__name__}); save it as PNG") from error
 
 
+class Listing(NamedTuple):
+    """The files under a folder."""
+
+    by_name: dict[str, list[Path]]
+    homes: set[str]  # its entries that are or hold a mesh
+
+    @classmethod
+    def of(cls, folder: Path, mesh_suffixes: tuple[str, ...]) -> "Listing":
+        listing = cls({}, set())
+        for path in walk(folder):
+            listing.by_name.setdefault(path.name.casefold(), []).append(path)
+            if path.suffix.lower() in mesh_suffixes:
+                listing.homes.add(path.relative_to(folder).parts[0])
+        return listing
+
+
 @dataclass
 class Source:
     path: Path
     root: Path
     mesh_suffixes: tuple[str, ...]
+    listings: dict[Path, Listing]  # which the meshes of one folder share
     hashes: dict[Path, bytes] = field(default_factory=dict)  # of every file that was read
     warnings: list[str] = field(default_factory=list)
-    _listings: dict[Path, list[Path]] = field(default_factory=dict)
 
     def head(self, size: int) -> bytes:
         with self.path.open("rb") as file:
@@ -92,13 +109,11 @@ class Source:
     def _nearby(self, name: str) -> Iterator[Path]:
         """The one file of this name, in any case, under the nearest folder that has any, unless another mesh's."""
         for folder in (folder for folder in self.path.parents if folder.is_relative_to(self.root)):
-            if folder not in self._listings:
-                self._listings[folder] = walk(folder)
-            listing = self._listings[folder]
-            if found := [path for path in listing if path.name.casefold() == name.casefold()]:
-                meshes = (path for path in listing if path.suffix.lower() in self.mesh_suffixes)
-                homes = {path.relative_to(folder).parts[0] for path in meshes}
-                own = [path for path in found if path.relative_to(folder).parts[0] not in homes]
+            if folder not in self.listings:
+                self.listings[folder] = Listing.of(folder, self.mesh_suffixes)
+            listing = self.listings[folder]
+            if found := listing.by_name.get(name.casefold()):
+                own = [path for path in found if path.relative_to(folder).parts[0] not in listing.homes]
                 if len(own) == 1:
                     yield own[0]
                 return

@@ -1,6 +1,6 @@
 """What solid scenes are made of: backdrops, and the mesh pack or a user's folder of meshes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path, PurePosixPath
 
@@ -11,6 +11,7 @@ from bokehbench.errors import BokehError, log
 from bokehbench.generator import packs
 from bokehbench.generator.assets import USERS_CREDIT, Asset, is_in_split, load_backgrounds, name_in, part_of
 from bokehbench.generator.meshes import READER_VERSION, READERS, find_meshes, read_mesh
+from bokehbench.generator.meshes.source import Listing
 from bokehbench.generator.recipes import SolidRecipe
 from bokehbench.generator.solid.model import Model
 from bokehbench.generator.solid.pack_reader import read_pack_model
@@ -27,6 +28,7 @@ class Mesh(Asset):
     root: Path | None = None  # of a user's mesh: the folder that it was found in, its up axis and its size
     up: str = "y"
     triangles: int = 0
+    listings: dict[Path, Listing] = field(default_factory=dict, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -84,14 +86,24 @@ def _pack(split: str) -> list[Mesh]:
 def _user_folder(root: Path, split: str, up: str) -> list[Mesh]:
     """Every mesh is read now, so that all the faulty ones are named before any work."""
     meshes, faults, warnings = [], [], list[str]()
+    listings: dict[Path, Listing] = {}
     for path in find_meshes(root):
         try:
-            model, sha256, own = read_mesh(path, root, up)
+            model, sha256, own = read_mesh(path, root, up, listings)
         except BokehError as error:
             faults.append(str(error))
             continue
         meshes.append(
-            Mesh(name_in(root, path), path, sha256, USERS_CREDIT, root=root, up=up, triangles=model.triangles)
+            Mesh(
+                name_in(root, path),
+                path,
+                sha256,
+                USERS_CREDIT,
+                root=root,
+                up=up,
+                triangles=model.triangles,
+                listings=listings,
+            )
         )
         warnings += [f"{path}: {warning}" for warning in own]
     if faults:
@@ -112,7 +124,7 @@ def _read(mesh: Mesh) -> Model:
         return read_pack_model(
             mesh.path, mesh.member, np.array(mesh.rotation.split() or np.eye(3), float).reshape(3, 3)
         )
-    model, sha256, _ = read_mesh(mesh.path, mesh.root, mesh.up)
+    model, sha256, _ = read_mesh(mesh.path, mesh.root, mesh.up, mesh.listings)
     if sha256 != mesh.sha256:
         raise BokehError(f"{mesh.path} was edited while this command ran; run it again.")
     return model

@@ -13,7 +13,7 @@ from bokehbench.generator.solid.tracer.views import Sharing
 from bokehbench.lens import Lens
 
 
-def _load_assets(recipe: SolidRecipe, premultiplied: bool) -> SolidAssets:
+def _load_assets(recipe: SolidRecipe, premultiplied: bool | None) -> SolidAssets:
     return load_solid_assets(recipe)
 
 

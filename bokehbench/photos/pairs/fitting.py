@@ -1,10 +1,11 @@
-"""Fitting a lens, a shift and an exposure to real targets, with none of the ranked methods.
+"""Fitting a lens, a place and an exposure to real targets, with none of the ranked methods.
 
 A small copy of the photo is blurred by each of a few radii. Each copy's error against a target is tabulated by
 disparity, so that any blur and focus can be judged by looking the table up, without a render.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,12 @@ from scipy import ndimage
 from torch import Tensor
 
 from bokehbench import images
+from bokehbench.formats.fits import Window
 from bokehbench.lens import MAX_RADIUS_PX, Lens
-from bokehbench.optics.band import soft_edges
+from bokehbench.optics.band import boundary_band, soft_edges
 from bokehbench.optics.blur import blur, smooth_disc
 from bokehbench.optics.highlights import clipped_reach
+from bokehbench.photos.pairs.placing import Placement, refined
 
 GAMMA = 2.2
 CLIPPED_LEVEL = 250  # of 255: JPEG moves a clipped value a little
@@ -29,72 +32,100 @@ _HIGH_PASS = 1 / 6  # of the long side: the box whose mean is taken away, with e
 _LEAST_USABLE = 0.05  # of the frame
 _NOISE = 0.08  # an error in the logarithm below this may be the sensor's noise, which any blur would lessen
 _LEAST_SUBJECT = 0.005  # of the frame
-_MOST_SHIFT = 2.0  # px at the small size
-_SHIFT_STEPS, _SHIFT_DAMPING = 4, 0.03
-
-
-class Shift(NamedTuple):
-    """By which the target must move to lie on the photo, in whole pixels."""
-
-    x: int = 0
-    y: int = 0
-    at_limit: bool = False  # the true one may be larger
-
-    def __call__(self, target: Tensor) -> Tensor:
-        """Its edge is repeated."""
-        (_, height, width), x, y = target.shape, self.x, self.y
-        padded = torch.nn.functional.pad(target, (max(x, 0), max(-x, 0), max(y, 0), max(-y, 0)), "replicate")
-        return padded[:, max(-y, 0) :, max(-x, 0) :][:, :height, :width].contiguous()
+_FINE_PX = 1280  # the long side at which the place is refined for the last time
 
 
 class TargetFit(NamedTuple):
     lens: Lens
-    shift: Shift
+    placement: Placement
     gain: tuple[float, ...]  # for each channel, in linear light, that gives the target the photo's exposure
     misfit: float  # the share of the target's structure that the fitted blur does not explain
-    picture: Tensor  # the small photo under the fitted blur
-    target: Tensor  # at that size
+
+
+def small_shape(height: int, width: int) -> tuple[int, int]:
+    return images.shape_at((height, width), min(SMALL_PX, max(height, width)))
+
+
+def structure_of(picture: Tensor, shape: tuple[int, int]) -> np.ndarray:
+    return _structure(_small(picture, shape)[0][None])[0]
+
+
+class SmallPhoto:
+    """A photo at the size of the fit, with its blurred copies."""
+
+    def __init__(self, photo: Tensor, disparity: Tensor) -> None:
+        self.photo = photo
+        self.shape = small_shape(*disparity.shape)
+        self.scale = max(disparity.shape) / max(self.shape)
+        self.light, self.clipped = _small(photo, self.shape)
+        self.depth = images.shrink(disparity[None], self.shape)[0].clamp(0, 1)
+        self.copies = torch.stack([blur(self.light[None], [smooth_disc(radius)])[0] for radius in _RADII]).clamp(min=0)
+
+    def under(self, lens: Lens) -> Tensor:
+        """Its light through a lens whose blur is in px of the whole photo."""
+        return _blend(self.copies, lens.radius_px(self.depth) / self.scale)
+
+    def at_its_size(self, lens: Lens) -> Lens:
+        return replace(lens, blur=lens.blur / self.scale)
 
 
 def fit_targets(
-    photo: Tensor, disparity: Tensor, targets: Sequence[Tensor], f_numbers: Sequence[float | None], focus: float | None
+    small: SmallPhoto,
+    targets: Sequence[Tensor],
+    placements: Sequence[Placement],
+    f_numbers: Sequence[float | None],
+    focus: float | None,
 ) -> list[TargetFit]:
-    """One focus serves all the targets, and blur goes as 1 / f-number. `focus` is given if a mask has set it."""
-    height, width = disparity.shape
-    shape = images.shape_at((height, width), min(SMALL_PX, max(height, width)))
-    scale = max(height, width) / max(shape)
-    (light, clipped), *seen = (_small(picture, shape) for picture in (photo, *targets))
-    depth = images.shrink(disparity[None], shape)[0].clamp(0, 1)
-    copies = torch.stack([blur(light[None], [smooth_disc(radius)])[0] for radius in _RADII]).clamp(min=0)
-    structures, bins = _structure(copies), (depth.numpy() * (_BINS - 1)).round().astype(int).ravel()
-    focuses = _possible_focuses(depth) if focus is None else np.array([focus])
+    """`placements` are rough. `focus` is given if a mask has set it.
+
+    Targets at different known f-numbers share one focus, and their blur goes as 1 / f-number. Others are fitted alone.
+    """
+    if len(targets) > 1 and len(set(filter(None, f_numbers))) < len(targets):
+        alone = zip(targets, placements, f_numbers)
+        return [fit_targets(small, [target], [place], [number], focus)[0] for target, place, number in alone]
+    structures = _structure(small.copies)
+    bins = (small.depth.numpy() * (_BINS - 1)).round().astype(int)
+    focuses = _possible_focuses(small.depth) if focus is None else np.array([focus])
     openings = [min(filter(None, f_numbers)) / number if number else 1.0 for number in f_numbers]
+    aims = [structure_of(target, small.shape) for target in targets]
 
-    def lenses_for(aims: Sequence[np.ndarray]) -> list[Lens]:
-        widest, found = _search(
-            [_table(structures, aim, bins) for aim in aims], openings, focuses, MAX_RADIUS_PX / scale
-        )
-        return [Lens(widest * opening, found, GAMMA) for opening in openings]
+    def lenses_at(places: Sequence[Placement]) -> list[Lens]:
+        tables = [_table(structures, aim, place, bins) for aim, place in zip(aims, places)]
+        widest, found = _search(tables, openings, focuses, MAX_RADIUS_PX / small.scale)
+        blurs = (round(min(widest * opening * small.scale, MAX_RADIUS_PX), 3) for opening in openings)
+        return [Lens(own, found, GAMMA, f_number=number) for own, number in zip(blurs, f_numbers)]
 
-    aims = list(_structure(torch.stack([target for target, _ in seen])))
-    lenses = lenses_for(aims)
-    models = [_blend(copies, lens.radius_px(depth)) for lens in lenses]
-    moves = [_move(_structure(model[None])[0], aim) for model, aim in zip(models, aims)]
-    aims = [ndimage.shift(aim, move, order=1, mode="nearest") for aim, move in zip(aims, moves)]
-    if np.abs(moves).max() > 0.5:  # so large a shift has looked like blur
-        lenses = lenses_for(aims)
-        models = [_blend(copies, lens.radius_px(depth)) for lens in lenses]
+    placements = [
+        refined(place, _structure(small.under(lens)[None])[0], aim, _away_from_outlines(small, lens, small.shape))
+        for place, lens, aim in zip(placements, lenses_at(placements), aims)
+    ]
+    return [_finished(small, *parts) for parts in zip(targets, lenses_at(placements), placements)]
 
-    fits = []
-    for (target, own_clipped), aim, small, model, move, f_number in zip(seen, aims, lenses, models, moves, f_numbers):
-        usable = ~clipped_reach(clipped, depth, small) & ~own_clipped
-        ours = _structure(model[None])[0]
-        misfit = float(np.abs(ours - aim).mean() / (np.abs(ours).mean() + np.abs(aim).mean() + 1e-9))
-        lens = Lens(round(min(small.blur * scale, MAX_RADIUS_PX), 3), small.focus, GAMMA, f_number=f_number)
-        shift = Shift(round(move[1] * scale), round(move[0] * scale), bool(np.abs(move).max() >= _MOST_SHIFT))
-        pictures = model.clamp(max=1) ** (1 / GAMMA), target ** (1 / GAMMA)
-        fits.append(TargetFit(lens, shift, _gain(*pictures, usable), misfit, *pictures))
-    return fits
+
+def _away_from_outlines(small: SmallPhoto, lens: Lens, shape: tuple[int, int]) -> np.ndarray:
+    """Plain disc blurs are wrong there, in a way that looks like a shift."""
+    band = boundary_band(soft_edges(small.depth), small.depth, small.at_its_size(lens))
+    return images.resize(band[None].float(), shape)[0].numpy() < 0.5
+
+
+def _finished(small: SmallPhoto, target: Tensor, lens: Lens, placement: Placement) -> TargetFit:
+    model = small.under(lens)
+    _, height, width = target.shape
+    shape = images.shape_at((height, width), min(_FINE_PX, max(height, width)))
+    radius_px = images.resize(lens.radius_px(small.depth)[None], shape) * max(shape) / max(height, width)
+    fine = torch.lerp(_small(small.photo, shape)[0], images.resize(model, shape), (radius_px / 2).clamp(0, 1))
+    usable = _away_from_outlines(small, lens, shape)
+    placement = refined(placement, _structure(fine[None])[0], structure_of(target, shape), usable)
+
+    light, clipped = _small(target, small.shape)
+    light = torch.from_numpy(np.stack([placement.moved(channel) for channel in light.numpy()]))
+    clipped = torch.from_numpy(placement.moved(clipped.float().numpy()) > 0)
+    crop = Window(placement.frame(small.shape)).crop
+    usable = ~clipped_reach(small.clipped, small.depth, small.at_its_size(lens)) & ~clipped
+    ours, aim = _structure(crop(torch.stack([model, light])))
+    misfit = float(np.abs(ours - aim).mean() / (np.abs(ours).mean() + np.abs(aim).mean() + 1e-9))
+    gain = _gain(crop(model.clamp(max=1) ** (1 / GAMMA)), crop(light ** (1 / GAMMA)), crop(usable))
+    return TargetFit(lens, placement.snapped((height, width)), gain, misfit)
 
 
 def _small(picture: Tensor, shape: tuple[int, int]) -> tuple[Tensor, Tensor]:
@@ -112,10 +143,11 @@ def _structure(light: Tensor) -> np.ndarray:
     return values - ndimage.uniform_filter(values, (1, side, side))
 
 
-def _table(structures: np.ndarray, target: np.ndarray, bins: np.ndarray) -> np.ndarray:
+def _table(structures: np.ndarray, target: np.ndarray, placement: Placement, bins: np.ndarray) -> np.ndarray:
     """[disparity, radius]. A large error counts by its square root: no one radius fits an outline or a highlight."""
-    errors = np.sqrt(np.sqrt(np.square(structures - target) + _NOISE**2)).reshape(len(structures), -1)
-    return np.stack([np.bincount(bins, error, _BINS) for error in errors], 1)
+    crop = Window(placement.frame(target.shape)).crop
+    errors = np.sqrt(np.sqrt(np.square(crop(structures - placement.moved(target, order=3))) + _NOISE**2))
+    return np.stack([np.bincount(crop(bins).ravel(), error.ravel(), _BINS) for error in errors], 1)
 
 
 def _possible_focuses(disparity: Tensor) -> np.ndarray:
@@ -146,24 +178,6 @@ def _blend(copies: Tensor, radius_px: Tensor) -> Tensor:
     first = place.long().clamp(max=len(_RADII) - 2)
     lower, upper = (copies.gather(0, index.expand(1, 3, -1, -1))[0] for index in (first, first + 1))
     return torch.lerp(lower, upper, place - first)
-
-
-def _move(model: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """(y, x) by which the target must move to lie on the model, by Gauss-Newton steps (Lucas and Kanade 1981).
-
-    Only fine detail is compared. A direction in which the picture has none, as along a pole, is held near zero.
-    """
-    model, target = (ndimage.gaussian_filter(one, 0.7) - ndimage.uniform_filter(one, 7) for one in (model, target))
-    move = np.zeros(2)
-    for _ in range(_SHIFT_STEPS):
-        moved = ndimage.shift(target, move, order=1, mode="nearest")
-        slopes, error = np.reshape(np.gradient((model + moved) / 2), (2, -1)), (moved - model).ravel()
-        weighted = slopes / (1 + np.square(error / _NOISE))
-        normal = (weighted @ slopes.T).astype(float)
-        damping = _SHIFT_DAMPING * np.trace(normal) + 1e-9
-        move += np.linalg.solve(normal + damping * np.eye(2), weighted @ error - damping * move)
-        move = move.clip(-_MOST_SHIFT, _MOST_SHIFT)
-    return move
 
 
 def _gain(blurred: Tensor, target: Tensor, usable: Tensor) -> tuple[float, ...]:

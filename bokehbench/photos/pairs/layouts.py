@@ -9,10 +9,12 @@ from pydantic import PositiveFloat
 from bokehbench.base.folders import walk
 from bokehbench.base.records import Record, read_table
 from bokehbench.errors import BokehError, log, some
+from bokehbench.generator.assets import USERS_CREDIT
 from bokehbench.images.stems import Stems
 
 _EBB_F_NUMBER = 1.8
 _VAL294 = range(4400, 4694)
+_REALBOKEH_TEST_PAIRS = 1257
 
 
 class Target(NamedTuple):
@@ -24,6 +26,12 @@ class PairedScene(NamedTuple):
     names: tuple[str, ...]  # that its map and its mask may have; the first is its own
     photo: Path
     targets: tuple[Target, ...]
+    map: Path | None = None
+    mask: Path | None = None
+
+    @property
+    def files(self) -> list[Path]:
+        return [self.photo, *(target.path for target in self.targets), *filter(None, (self.map, self.mask))]
 
 
 class PairedSet(NamedTuple):
@@ -31,6 +39,7 @@ class PairedSet(NamedTuple):
     credit: str
     split: str
     scenes: list[PairedScene]
+    whole: int = 0  # the pairs of the published set of this name, if it is one
 
 
 def _in_order(scenes: Iterable[PairedScene]) -> list[PairedScene]:
@@ -51,7 +60,7 @@ def _by_stem(
         raise BokehError(f"{sharp} is given twice; give the sharp photos' folder, and then the blurred ones'.")
     scenes, faults = [], []
     for stem in filter(is_wanted, sorted(photos.paths.keys() | targets.paths.keys())):
-        photo, target = photos.find([stem]), targets.find([stem])
+        photo, target = photos.find(stem), targets.find(stem)
         if photo and target:
             scenes.append(PairedScene((photo.stem,), photo, (Target(target, f_number),)))
         else:
@@ -64,7 +73,7 @@ def _by_stem(
 
 
 def any_pairs(sharp: Path, blurred: Path) -> PairedSet:
-    return PairedSet("pairs", "supplied by the maker of this dataset", "test", _by_stem(sharp, blurred))
+    return PairedSet("pairs", USERS_CREDIT, "test", _by_stem(sharp, blurred))
 
 
 def ebb(root: Path, split: str) -> PairedSet:
@@ -80,10 +89,9 @@ def ebb(root: Path, split: str) -> PairedSet:
         return split not in ("train", "val294") or (stem.isdecimal() and int(stem) in _VAL294) == (split == "val294")
 
     scenes = _by_stem(sharp, blurred, _EBB_F_NUMBER, is_wanted)
-    if split == "val294" and len(scenes) != len(_VAL294):
-        log.warning("%s has %d of Val294's %d pairs, so its scores are not Val294's", folder, len(scenes), len(_VAL294))
+    whole = len(_VAL294) if split == "val294" else len(scenes)
     credit = "EBB! (Ignatov et al. 2020); under the terms of its download"
-    return PairedSet(f"ebb-{split}", credit, "test" if split == "val294" else split, scenes)
+    return PairedSet(f"ebb-{split}", credit, "test" if split == "val294" else split, scenes, whole)
 
 
 class _Metadata(Record):
@@ -96,6 +104,8 @@ def realbokeh(root: Path, split: str) -> PairedSet:
     folder = _child(root, split) or root
     metadata, sharp, blurred = (_child(folder, name) for name in ("metadata", "in", "gt"))
     listed = [path for path in walk(metadata) if path.suffix.lower() == ".json"] if metadata else []
+    if listed and sharp and not blurred:
+        raise BokehError(f"{folder}: has no targets in gt/, as a challenge's sets have none; a score needs them.")
     if not (listed and sharp and blurred) or (folder.name.lower() in {"train", "validation", "test"} - {split}):
         raise BokehError(
             f"{root}: has no {split}/ with metadata/, in/ and gt/; give the unpacked RealBokeh set, or --split."
@@ -117,10 +127,11 @@ def realbokeh(root: Path, split: str) -> PairedSet:
     ):
         log.warning("%s: no metadata file lists %s; left out. Download the metadata again", folder, some(unused, 3))
     credit = "RealBokeh (Seizinger et al. 2025); under the terms of its download"
-    return PairedSet(f"realbokeh-{split}", credit, split, _in_order(scenes))
+    whole = _REALBOKEH_TEST_PAIRS if split == "test" else sum(map(len, targets.paths.values()))
+    return PairedSet(f"realbokeh-{split}", credit, split, _in_order(scenes), whole)
 
 
 def _listed(stems: Stems, written: str, metadata: Path) -> Path:
-    if found := stems.find([PureWindowsPath(written).stem]):
+    if found := stems.find(PureWindowsPath(written).stem):
         return found
     raise BokehError(f"{metadata} lists {written}, which is not under {stems.folder}; download it again.")

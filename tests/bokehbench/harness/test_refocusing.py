@@ -2,9 +2,10 @@ import pandas as pd
 import pytest
 import torch
 
-from bokehbench import Dataset, TrainingStream, evaluate, images
+from bokehbench import Dataset, evaluate, images
 from bokehbench.errors import BokehError
 from bokehbench.formats.shards import Sample
+from bokehbench.generator import TrainingStream
 from bokehbench.generator.maker import scene_maker
 from bokehbench.generator.recipes import load_recipe
 from bokehbench.harness.inputs import choose_track

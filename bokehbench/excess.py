@@ -1,0 +1,33 @@
+"""Rendering light over white with a method that only knows pictures."""
+
+from functools import lru_cache
+
+from torch import Tensor
+
+from bokehbench.lens import Lens
+from bokehbench.method import Method, Render
+from bokehbench.optics.blur import encode, power
+
+
+def prepare_with_excess(method: Method, image: Tensor, disparity: Tensor, excess: Tensor | None) -> Render:
+    """`excess` is the light over white. Light adds up, so the method renders the photo and that light apart.
+
+    One picture of both would be nearly black once scaled into 0..1, and networks have never seen such a picture.
+    A method with a `prepare_with_excess` of its own takes both at once.
+    """
+    if excess is None or not excess.any():
+        return method.prepare(image, disparity)
+    if hasattr(method, "prepare_with_excess"):
+        return method.prepare_with_excess(image, disparity, excess)
+    peak = float(excess.max())
+    photo = method.prepare(image, disparity)
+
+    @lru_cache(maxsize=1)
+    def over_white(gamma: float) -> Render:
+        return method.prepare(encode(excess / peak, gamma), disparity)
+
+    def render(lens: Lens) -> Tensor:
+        dim, bright = (power(part(lens).clamp(0, 1), lens.gamma) for part in (photo, over_white(lens.gamma)))
+        return encode(dim + peak * bright, lens.gamma)
+
+    return render

@@ -1,0 +1,109 @@
+"""From one scene's files to its sample: a map, and for each target a lens, a truth and its regions."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bokehbench import images
+from bokehbench.base.devices import pick_device
+from bokehbench.base.hashes import sha256
+from bokehbench.base.names import as_text
+from bokehbench.errors import BokehError
+from bokehbench.formats.fits import WHOLE, Fit
+from bokehbench.formats.shards import Meta, Sample, pack
+from bokehbench.optics.band import boundary_band, soft_edges
+from bokehbench.optics.focus import focus_point
+from bokehbench.optics.highlights import clipped_reach, with_rim
+from bokehbench.photos import depth
+from bokehbench.photos.pairs import reader
+from bokehbench.photos.pairs.fitting import CLIPPED_LEVEL, GAMMA, SmallPhoto, TargetFit, fit_targets
+from bokehbench.photos.pairs.layouts import PairedScene
+
+MOST_MISFIT = 0.35
+_CLIPPED = (CLIPPED_LEVEL - 0.5) / 255
+
+
+@dataclass(frozen=True)
+class Converter:
+    scenes: Sequence[PairedScene]
+    hashes: Mapping[Path, str]  # of every file, as the set's id has them
+    source: depth.DepthSource
+    size: int | None
+    as_shot: bool
+    device: str
+
+    def __call__(self, index: int) -> Sample:
+        scene = self.scenes[index]
+        shot = reader.read_photo(scene)
+        read = [reader.read_target(target, shot) for target in scene.targets]
+        disparity = depth.stretched(self.source(shot.image, scene.map, pick_device(self.device), shot.orientation))
+        mask = reader.read_mask(scene, shot, self.source.reading)
+        for path in scene.files:
+            if sha256(path) != self.hashes[path]:
+                raise BokehError(f"{path} was edited while this command ran; run it again.")
+        focus = None if mask is None else round(float(disparity[mask].median()), 6)
+        _, height, width = np.min([shot.image.shape, *(one.picture.shape for one in read)], 0).tolist()
+        photo, disparity, *targets = (
+            part[..., :height, :width].contiguous() for part in (shot.image, disparity, *(one.picture for one in read))
+        )
+        placements, f_numbers = [one.placement for one in read], [one.f_number for one in read]
+        fits = fit_targets(SmallPhoto(photo, disparity), targets, placements, f_numbers, focus)
+        records = [self._record(target.path, fit, (height, width)) for target, fit in zip(scene.targets, fits)]
+        if not self.as_shot:
+            targets = list(map(_matched, targets, fits))
+        scale = min(1.0, (self.size or max(height, width)) / max(height, width))
+        if scale < 1:
+            shape = images.shape_at((height, width), self.size or 0)
+            photo, *targets = (images.shrink_picture(picture, shape, GAMMA) for picture in (photo, *targets))
+            disparity = images.shrink(disparity[None], shape)[0].clamp(0, 1)
+        lenses = [
+            replace(lens, blur=round(lens.blur * scale, 3), focus_point=_focus_point(disparity, lens.focus, mask))
+            for lens in (fit.lens for fit in fits)
+        ]
+        meta = Meta(
+            lenses=tuple(lenses),
+            focus_layers=(-1,) * len(lenses),
+            planes=(),
+            assets=(as_text(scene.names[0]),),
+            fits=tuple(records),
+        )
+        edges, clipped = soft_edges(disparity), photo.amax(0) > _CLIPPED
+        truths = ((target, boundary_band(edges, disparity, lens)) for target, lens in zip(targets, lenses))
+        highlights = (with_rim(clipped_reach(clipped, disparity, lens)).numpy() for lens in lenses)
+        return pack(index, meta, photo, disparity, [], truths, highlights=highlights)
+
+    def _record(self, path: Path, fit: TargetFit, shape: tuple[int, int]) -> Fit:
+        shift, scale, degrees = fit.placement.undone(shape)
+        white = [round(255 * min(1, gain) ** (1 / GAMMA)) / 255 for gain in fit.gain]
+        return Fit.model_validate(
+            {
+                "file": as_text(path.name),
+                "gain": fit.gain,
+                "shift": (round(shift.real, 2), round(shift.imag, 2)),
+                "scale": round(scale, 5),
+                "degrees": round(degrees, 3),
+                "misfit": round(fit.misfit, 3),
+                "fits_badly": fit.misfit > MOST_MISFIT,
+                "frame": WHOLE.frame if self.as_shot else fit.placement.frame(shape),
+                "white": WHOLE.white if self.as_shot else white,
+            }
+        )
+
+
+def _matched(target: Tensor, fit: TargetFit) -> Tensor:
+    """In the photo's place and exposure. What was white stays white: its light was at least that much."""
+    moved = torch.from_numpy(np.stack([fit.placement.moved(channel, order=3) for channel in target.numpy()]))
+    is_white = moved.amin(0) > _CLIPPED
+    return (moved * torch.tensor(fit.gain)[:, None, None] ** (1 / GAMMA)).clamp_(0, 1).masked_fill_(is_white, 1)
+
+
+def _focus_point(disparity: Tensor, focus: float, mask: Tensor | None) -> tuple[int, int]:
+    """Inside the mask, if there is one."""
+    if mask is not None:
+        inside = images.shrink(mask.float()[None], (disparity.shape[0], disparity.shape[1]))[0] > 0
+        disparity = torch.where(inside, disparity, focus + 0.1 + (disparity - focus).abs())
+    return focus_point(disparity, focus)

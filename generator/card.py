@@ -1,0 +1,94 @@
+"""A dataset's README.md, which is also its card on the Hugging Face hub."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from bokehbench.base import files
+from bokehbench.base.markup import markdown
+from bokehbench.formats.shards import Manifest
+from bokehbench.regions import HIGHLIGHTS, REGIONS
+
+_NUMBERS = ["float64"]
+_META = {
+    "lenses": [
+        {"blur": "float64", "focus": "float64", "gamma": "float64", "focus_point": ["int64"], "f_number": "float64"}
+    ],
+    "focus_layers": ["int64"],
+    "planes": [{"disparity": "float64", "slope": _NUMBERS}],
+    "assets": ["string"],
+    "fits": [
+        {"file": "string", "fits_badly": "bool"}
+        | dict.fromkeys(["gain", "shift", "frame", "white"], _NUMBERS)
+        | dict.fromkeys(["scale", "degrees", "misfit"], "float64")
+    ],
+}
+
+
+def write_card(folder: Path, manifest: Manifest, credits: Sequence[tuple[str, str]]) -> None:
+    files.write(folder / "README.md", _card(manifest, credits))
+
+
+def _dataset_info(manifest: Manifest) -> str:
+    """`datasets` would take its columns from the first scene, and drop the further targets of any other."""
+    kinds = ["bokeh", *(region.member for region in REGIONS if region.member)]
+    columns: dict[str, Any] = {"__key__": "string", "__url__": "string", "image.png": "image"}
+    columns |= {"disparity.npy": [["float32"]], "meta.json": _META}
+    columns |= {f"{kind}_{lens:02d}.png": "image" for kind in kinds for lens in range(manifest.lenses)}
+    return f"dataset_info:\n  features: {json.dumps(_feature(columns)['struct'])}\n"
+
+
+def _feature(kind: Any) -> dict[str, Any]:
+    if isinstance(kind, dict):
+        return {"struct": [{"name": name} | _feature(part) for name, part in kind.items()]}
+    if isinstance(kind, list):
+        inner = _feature(kind[0])
+        return {"list": inner.get("struct") or inner.get("dtype") or inner}
+    return {"dtype": kind}
+
+
+def _card(manifest: Manifest, credits: Sequence[tuple[str, str]]) -> str:
+    rows = "\n".join(f"| {markdown(name)} | {markdown(credit)} |" for name, credit in credits)
+    more = ""
+    if HIGHLIGHTS.name in manifest.regions:
+        more = (
+            "\n`highlights_NN.png` marks what bright light reaches. A traced scene has its unclipped `light.npy` too."
+        )
+    if manifest.fitted:
+        more += f"\n\n{markdown(manifest.fitted)}\n"
+    return f"""---
+license: other
+task_categories:
+- image-to-image
+tags:
+- bokeh
+- webdataset
+configs:
+- config_name: default
+  data_files:
+  - split: {"train" if manifest.split == "fit" else manifest.split}
+    path: "shard-*.tar"
+{_dataset_info(manifest) if manifest.lens_counts else ""}---
+
+# bokehbench: {markdown(manifest.name)}
+
+{manifest.scenes} scenes with {"up to " if manifest.lens_counts else ""}{manifest.lenses} lens settings each. \
+Dataset id `{manifest.dataset_id}`, format version {manifest.format_version}.
+
+A sample is one scene: `image.png` (all in focus), `disparity.npy` (float32, 0..1, larger is nearer),
+`meta.json` (lenses, planes, sources), `bokeh_NN.png` (the truth for lens NN), `band_NN.png` (its boundary
+band) and, where the scene has layers, `layer_N.png` (front to back).{more}
+Blur radius in px = blur * |disparity - focus|.
+
+Open this folder with `bokehbench.Dataset`, `datasets.load_dataset` or `webdataset`. Check it with
+`bokehbench verify`.
+
+## Credits
+
+The scenes are derived from these pictures, whose licences apply to them.
+
+| Picture | Credit and licence |
+|---|---|
+{rows}
+"""
