@@ -95,7 +95,7 @@ def draw(panels: Sequence[Panels], cases: Sequence[Case], names: Sequence[str], 
     heights = [height for one in panels for height in (one.truth.shape[1] / one.truth.shape[2], 0.5)]
     cell = _WIDTH_INCHES / (len(names) + 2)
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore", category=UserWarning):  # type: ignore[arg-type]
-        headings = [_heading(name, cell) for name in ("Input", *names, "Truth")]
+        headings = [_heading(name, 0.95 * cell) for name in ("Input", *names, "Truth")]
         margins = 0.6 + max(heading.count("\n") for heading in headings) * 1.2 * _FONT_PT / 72
         figure = Figure(figsize=(_WIDTH_INCHES, cell * sum(heights) + margins), layout="constrained")
         figure.get_layout_engine().set(w_pad=0.004, h_pad=0.008, wspace=0, hspace=0)  # type: ignore[union-attr,call-arg]

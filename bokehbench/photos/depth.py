@@ -189,7 +189,7 @@ def stretched(values: Tensor) -> Tensor:
 def predict_disparity(image: Tensor, model: str, reading: Reading, device: torch.device) -> Tensor:
     """One photo's map, stretched to 0..1. It is made once, into the cache."""
     source = DepthModel.named(model, reading)
-    pixels = hashlib.sha256(images.to_array(image)).hexdigest()
+    pixels = hashlib.sha256(images.to_array(image).data).hexdigest()
     path = (
         cache_dir() / "disparity" / "photos" / f"{digest(pixels, list(image.shape), source.label, reading.flags)}.png"
     )

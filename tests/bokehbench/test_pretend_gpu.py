@@ -89,7 +89,8 @@ def test_every_method_scores_as_on_the_cpu_and_goes_on_there(small, tmp_path, ki
         theirs = evaluate(small, methods, out=tmp_path)
     assert {device.type for device in gpu.waited_for} == {kind}
     assert theirs[list(METRICS)].to_numpy() == pytest.approx(
-        evaluate(small, methods)[list(METRICS)].to_numpy(), abs=5e-3
+        evaluate(small, methods)[list(METRICS)].to_numpy(),
+        abs=0.02,  # a GPU blurs through a ladder of radii
     )
     assert "nothing left to score" in run("score", small, "--method", *methods, "--out", tmp_path)
 

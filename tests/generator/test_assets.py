@@ -88,12 +88,11 @@ def test_linked_folder_is_followed_once(folder, tmp_path):
 @pytest.mark.parametrize(
     ("rim", "hinted"), [(lambda alpha: alpha, True), (np.ones_like, False), (lambda alpha: alpha == 1, False)]
 )
-def test_cutouts_that_look_premultiplied_get_a_hint(folder, caplog, rim, hinted):
+def test_cutouts_that_look_premultiplied_are_divided_unless_told(folder, rim, hinted):
     """Straight colour does not, and nor does a black outline."""
     alpha = ((18 - np.hypot(*np.indices((40, 40)) - 20)) / 6).clip(0, 1)[..., None]
     rgba = np.dstack([rim(alpha) * (180, 150, 80), 255 * alpha])
     Image.fromarray(np.rint(rgba).astype(np.uint8)).save(folder / "foregrounds/soft.png")
-    both_splits(folder, premultiplied=True)
-    assert not caplog.text
-    both_splits(folder)
-    assert ("soft.png: colour fades with alpha" in caplog.text) == hinted
+    for told, divides in ((None, hinted), (True, True), (False, False)):
+        cutouts = [one for split in both_splits(folder, premultiplied=told) for one in split.foregrounds]
+        assert [one.premultiplied for one in cutouts if one.path.name == "soft.png"] == [divides]

@@ -20,7 +20,7 @@ def test_blb_import_keeps_radii_and_encodes_colour(tmp_path):
         exr(folder / "depth.exr", [depth] * 3)
         exr(folder / "image.exr", light)
         for blur, focus in np.ndindex(2, 3):
-            exr(folder / f"bokeh_{blur:02d}_{focus:02d}.exr", light / (1 + 3 * blur + focus))
+            exr(folder / f"bokeh_{blur:02d}_{focus:02d}.exr", light / (1 + (3 * blur + focus or 9)))
     run("import", "blb", tmp_path / "BLB", "--out", tmp_path / "data")
     sample = Dataset(tmp_path / "data")[0]
     assert sample.meta.assets == ("9",)
@@ -31,10 +31,10 @@ def test_blb_import_keeps_radii_and_encodes_colour(tmp_path):
     assert sample.bokeh(4).numpy() == pytest.approx((light / 5) ** (1 / 2.2), abs=0.002)
     assert sample.band(4)[5].nonzero().flatten().tolist() == list(range(16, 24))
     run("score", tmp_path / "data", "--method", "scatter", "--out", tmp_path / "r")
-    assert "blb: 2 scenes, 12 images" in run("leaderboard", tmp_path / "r", "--out", tmp_path / "site")
+    assert "blb, 2 scenes, 12 images" in run("leaderboard", tmp_path / "r", "--out", tmp_path / "site")
     assert "no true layers" in refused("score", tmp_path / "data", "--method", "oracle", "--out", tmp_path / "r")
     exr(folder / "bokeh_01_02.exr", light)
-    output = run("import", "blb", tmp_path / "BLB", "--out", tmp_path / "copies")
-    assert "9: bokeh_00_00.exr, bokeh_01_02.exr: the same as image.exr" in output
+    output = refused("import", "blb", tmp_path / "BLB", "--out", tmp_path / "copies")
+    assert "9: bokeh_01_02.exr: the same as image.exr" in output
     (folder / "bokeh_01_02.exr").unlink()
     assert "bokeh_01_02.exr is missing" in refused("import", "blb", tmp_path / "BLB", "--out", tmp_path / "other")

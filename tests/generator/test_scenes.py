@@ -41,8 +41,15 @@ def test_both_test_sets_show_the_same_pictures_with_every_layer_visible():
     assert [lens.focus for lens in flat.meta.lenses] == [layer.disparity for layer in flat.scene.layers] * 4
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
-def test_recipe_is_read_in_any_usual_encoding(tmp_path, encoding):
+@pytest.mark.parametrize("encoding", ["utf-16", "latin-1"])
+def test_recipe_in_another_encoding_is_refused_by_that_cause(tmp_path, encoding):
+    (tmp_path / "r.toml").write_bytes(RECIPE.encode(encoding))
+    with pytest.raises(BokehError, match="is not UTF-8"):
+        load_recipe(str(tmp_path / "r.toml"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+def test_recipe_is_read_with_or_without_a_byte_order_mark(tmp_path, encoding):
     (tmp_path / "r.toml").write_bytes(RECIPE.replace("\n", "\r\n").encode(encoding))
     assert load_recipe(str(tmp_path / "r.toml")) == RECIPES["mini"].changed(name="né", scenes=2)
 

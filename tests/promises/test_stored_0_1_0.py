@@ -33,10 +33,8 @@ def test_recipe_makes_the_dataset_that_it_made(name):
     run("generate", f"{name}.toml", "--out", "again")
     old, new = Dataset(name), Dataset("again")
     assert new.manifest.dataset_id == old.manifest.dataset_id
-    assert (
-        load_recipe(f"{name}.toml").model_dump(mode="json").items()
-        > (old.manifest.recipe | {"format_version": 2}).items()
-    )
+    stored = {key: value for key, value in old.manifest.recipe.items() if key != "format_version"}
+    assert load_recipe(f"{name}.toml").model_dump(mode="json", include=set(stored)) == stored
     for was, now in zip(old, new, strict=True):
         assert was.meta == now.meta
         assert all((a - b).abs().max() <= 1.01 * LEVEL for a, b in zip(pictures(was), pictures(now), strict=True))

@@ -52,3 +52,7 @@ def test_checkpoint_resumes():
     data = ("--data", "tiny", "--validation", "tiny", "--validation-batches", 1)
     assert "going on from step 1" in run("train", "aup-net", *data, "--batch", 1, "--steps", 3, "--out", "run")
     assert read_header(Path("run/checkpoint.safetensors")).steps == 3
+
+
+def test_real_pairs_are_marked_as_due_for_another_import():
+    assert "pairs was imported by release 0.3.0" in run("leaderboard", "results", "--out", "site")

@@ -121,10 +121,10 @@ def _finished(small: SmallPhoto, target: Tensor, lens: Lens, placement: Placemen
     light = torch.from_numpy(np.stack([placement.moved(channel) for channel in light.numpy()]))
     clipped = torch.from_numpy(placement.moved(clipped.float().numpy()) > 0)
     crop = Window(placement.frame(small.shape)).crop
-    usable = ~clipped_reach(small.clipped, small.depth, small.at_its_size(lens)) & ~clipped
+    unclipped = ~clipped_reach(small.clipped, small.depth, small.at_its_size(lens)) & ~clipped
     ours, aim = _structure(crop(torch.stack([model, light])))
     misfit = float(np.abs(ours - aim).mean() / (np.abs(ours).mean() + np.abs(aim).mean() + 1e-9))
-    gain = _gain(crop(model.clamp(max=1) ** (1 / GAMMA)), crop(light ** (1 / GAMMA)), crop(usable))
+    gain = _gain(crop(model.clamp(max=1) ** (1 / GAMMA)), crop(light ** (1 / GAMMA)), crop(unclipped))
     return TargetFit(lens, placement.snapped((height, width)), gain, misfit)
 
 

@@ -186,10 +186,13 @@ def _finished(out: Path, plan: Manifest, credits: Sequence[tuple[str, str]]) -> 
     with files.locked(out):
         dataset = Dataset(out)
         bad = sheet.write_report(dataset)
+        sentence = f"Pairs that fit badly, and are kept: {len(bad)}."
+        if bad:
+            sentence += f" A score that ends in -{WELL_FITTED.name} is the mean without them."
         manifest = dataset.manifest.model_copy(
             update={
                 "dataset_id": dataset.manifest.final_id,
-                "fitted": f"{plan.fitted} Pairs that fit badly, and are kept: {len(bad)}.",
+                "fitted": f"{plan.fitted} {sentence}",
                 "regions": (*plan.regions, WELL_FITTED.name) if bad else plan.regions,
             }
         )

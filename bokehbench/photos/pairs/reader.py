@@ -20,7 +20,7 @@ from bokehbench.reading import Reading
 OTHER_SCENE, SHARPER = "shows another scene than its photo", "is sharper than its photo"
 _MOST_CROPPED_PX = 8
 _LEAST_SIDE, _MOST_ASPECT = 32, 8
-_LEAST_LIKENESS = 0.3
+_LEAST_LIKENESS = 0.25
 _MOST_DETAIL = 1.15  # times the photo's. Diffraction leaves a narrow aperture's picture a little softer
 _UNDONE_BY = {6: 8, 8: 6}  # every other EXIF orientation undoes itself
 _MOST_LABELS = 16

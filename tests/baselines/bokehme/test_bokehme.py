@@ -57,7 +57,7 @@ def test_real_iunet_reproduces_the_authors_intermediate_picture():
     image, coarse, expected = (
         images.read_photo(folder / f"{name}.jpg")[None] for name in ("21", "bokeh_neural_s0", "bokeh_neural_s1")
     )
-    disparity = images.read_disparity(folder / "21.png", normalize=True)
+    disparity = images.read_disparity(folder / "21.png", any_scale=True)
     maps = classical_maps(image[0], disparity, Lens(60, 90 / 255, 4))[None]
     scale, small = 2 / float(maps[:, 3].abs().max()), resize_by_corners(maps, expected.shape[-2:])
     net = network.NeuralRenderer(None, load_authors(SHARED / "weights/bokehme-iunet.pth", network.iunet))

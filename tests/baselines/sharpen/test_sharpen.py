@@ -39,7 +39,7 @@ def test_lens_model_matches_the_tracer_and_its_adjoint_is_one(blurred):
     light = np.pad((trace(SCENE, Lens(0, 0)) ** 2.2).permute(1, 2, 0).numpy(), ((0, 0), (0, 0), (0, 1)))
     defocus = Defocus.of(light, SCENE.disparity_map().numpy(), SOURCE)
     picture = defocus.blur(defocus.start)
-    assert psnr(torch.from_numpy(picture[defocus.frame][..., :3]).permute(2, 0, 1) ** (1 / 2.2), blurred) > 33
+    assert psnr(torch.from_numpy(picture[defocus.frame][..., :3].clip(0)).permute(2, 0, 1) ** (1 / 2.2), blurred) > 33
     other = np.random.default_rng(0).random(picture.shape, np.float32)
     assert (picture * other).sum() == pytest.approx((defocus.start * defocus.adjoint(other)).sum(), rel=1e-3)
 

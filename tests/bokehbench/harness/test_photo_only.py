@@ -2,6 +2,7 @@
 
 import shutil
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -9,12 +10,13 @@ import pytest
 import torch
 import transformers
 
-from bokehbench import Card, Dataset, evaluate, images
+from bokehbench import BokehError, Card, Dataset, evaluate, images
 from bokehbench.base.devices import CPU
 from bokehbench.catalogue import DEPTH_MODEL, DEPTH_REVISION
 from bokehbench.formats.shards import Sample
 from bokehbench.optics.focus import focus_at
 from bokehbench.photos import depth
+from bokehbench.reading import Reading
 from helpers import ROOT, board, psnr, refused, run, save_tiny_dpt, texture
 
 QUICK = {"scenes": 1, "lpips": False}
@@ -63,7 +65,7 @@ def test_nothing_of_the_true_map_but_the_focus_point_reaches_a_method_or_an_expo
     monkeypatch.setattr(Sample, "disparity", torch.rand(64, 64))
     assert list(given("second")[:2]) == first
     _, disparity, lens = with_map.seen[-1]
-    assert torch.equal(disparity, depth.stretched(images.read_disparity(maps / "000000.npy", normalize=True)))
+    assert torch.equal(disparity, depth.stretched(images.read_disparity(maps / "000000.npy", any_scale=True)))
     assert lens.focus == focus_at(disparity, *lens.focus_point)
     assert all(disparity is None for _, disparity, _ in without.seen)
     assert pd.read_csv(tmp_path / "first/lenses.csv")[["disparity", "focus"]].isna().all(axis=None)
@@ -98,14 +100,15 @@ def test_smaller_size_is_a_board_of_its_own_for_code_and_for_pictures(data, tmp_
     assert "more than scene" in refused("score", data, "--method", "rvr", "--size", 65, "--out", tmp_path / "r")
 
 
-def test_own_maps_have_a_board_for_their_content_and_a_backward_one_is_named(data, maps, tmp_path, caplog):
+def test_own_maps_have_a_board_for_their_content_and_backward_ones_are_refused(data, maps, tmp_path):
     method, truth = spy(True), Dataset(data)[0].disparity
-    for values, distance, is_named in ((3 * truth, False, False), (1 / truth, False, True), (1 / truth, True, False)):
-        caplog.clear()
+    for values, flag in ((3 * truth, "as_disparity"), (1 / truth, "depth"), (1 - truth, "invert")):
         np.save(maps / "000000.npy", values.numpy())
-        evaluate(data, method, disparity=maps, depth=distance, out=tmp_path / "r", **QUICK)
-        assert ("near and far swapped" in caplog.text) == is_named
-        assert ((method.seen[-1][1] - truth).abs().max() < 1e-5) != is_named
+        evaluate(data, method, disparity=maps, out=tmp_path / "r", **{flag: True}, **QUICK)
+        assert (method.seen[-1][1] - truth).abs().max() < 1e-5
+    for photo_only in (False, True):
+        with pytest.raises(BokehError, match=r"near and far swapped.*--depth.*--invert"):
+            evaluate(data, method, disparity=maps, photo_only=photo_only, out=tmp_path / "r", **QUICK)
     assert board(tmp_path / "r").track.str.startswith("maps:maps@").tolist() == [True] * 3
     assert "no disparity map for 000001, 000002" in refused(
         "export", data, "--disparity", maps, "--out", tmp_path / "x"
@@ -131,7 +134,7 @@ def test_model_that_says_it_predicts_metres_is_inverted_in_any_precision(tmp_pat
     network = transformers.AutoModelForDepthEstimation.from_pretrained(folder).float()
     metres = network(images.quantise(image)[None] * 2 - 1).predicted_depth[0].detach()
     assert metres.std() > 1e-3 * metres.mean()
-    assert (depth.DepthModel.named(folder)(image, ["it"], CPU) * metres).numpy() == pytest.approx(1, abs=1e-3)
+    assert (depth.DepthModel.named(folder)(image, None, CPU) * metres).numpy() == pytest.approx(1, abs=1e-3)
 
 
 def test_flag_inverts_a_model_and_its_padding_is_cut_off(tmp_path, monkeypatch):
@@ -142,11 +145,28 @@ def test_flag_inverts_a_model_and_its_padding_is_cut_off(tmp_path, monkeypatch):
         return transformers.modeling_outputs.DepthEstimatorOutput(predicted_depth=pixel_values[:, 0] + 2)
 
     monkeypatch.setattr(transformers.DPTForDepthEstimation, "forward", brightness)
-    plain, inverted = (depth.DepthModel.named(str(folder), flag) for flag in (False, True))
+    plain, inverted = (depth.DepthModel.named(str(folder), Reading(depth=flag)) for flag in (False, True))
     expected = 2 * images.quantise(image)[0].numpy() + 1
-    assert plain(image, ["it"], CPU).numpy() == pytest.approx(expected, abs=1e-5)
-    assert inverted(image, ["it"], CPU).numpy() == pytest.approx(1 / expected, abs=1e-5)
+    assert plain(image, None, CPU).numpy() == pytest.approx(expected, abs=1e-5)
+    assert inverted(image, None, CPU).numpy() == pytest.approx(1 / expected, abs=1e-5)
     assert plain.label != inverted.label
+
+
+def test_model_of_an_unknown_type_needs_a_flag(tmp_path, monkeypatch):
+    monkeypatch.setattr(depth, "_OF_DISPARITY", ())
+    folder = str(save_tiny_dpt(tmp_path))
+    with pytest.raises(BokehError, match=r"type dpt.*--depth.*--as-disparity"):
+        depth.DepthModel.named(folder)(texture(32, 32), None, CPU)
+    assert depth.DepthModel.named(folder, Reading(as_disparity=True))(texture(32, 32), None, CPU).shape == (32, 32)
+
+
+def test_distances_are_inverted_before_they_are_enlarged(monkeypatch):
+    metres = torch.full((1, 24, 32), 40.0).index_fill(2, torch.arange(12, 20), 2.0)
+    network = Mock(config=transformers.ZoeDepthConfig())
+    network.to().return_value = transformers.modeling_outputs.DepthEstimatorOutput(predicted_depth=metres)
+    monkeypatch.setattr(depth, "_load", lambda *_: (transformers.ZoeDepthImageProcessor(), network))
+    disparity = depth.DepthModel("zoe", None, "zoe")(texture(96, 128), None, CPU)
+    assert [disparity.min(), disparity[48, 64], disparity.max()] == pytest.approx([1 / 40, 1 / 2, 1 / 2])
 
 
 def test_hub_models_revision_is_in_its_label_and_the_published_one_keeps_its_own(monkeypatch):

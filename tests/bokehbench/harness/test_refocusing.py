@@ -39,7 +39,7 @@ def test_source_has_the_least_blur_and_the_sharp_picture_takes_its_place(data):
 )
 def test_nothing_of_the_sharp_picture_reaches_a_method(data, track, monkeypatch, tmp_path):
     """With another sharp picture in its place, a spy and an export get the very same."""
-    monkeypatch.setattr(depth.DepthModel, "__call__", lambda self, image, names, device: image.mean(0))
+    monkeypatch.setattr(depth.DepthModel, "__call__", lambda self, image, file, device: image.mean(0))
     flags = [word for key, value in track.items() for word in (f"--{key}", value)]
     given = []
     for attempt in ("true", "swapped"):

@@ -26,7 +26,7 @@ def test_estimated_map_is_made_once_is_the_same_for_all_and_has_a_board_of_its_o
         return image
 
     evaluate(data, spy, disparity="estimated", depth_model=model, **options)
-    assert torch.equal(seen[-1], fit_to(depth.DepthModel.named(model)(sample.image, ["it"], CPU), sample.disparity)[0])
+    assert torch.equal(seen[-1], fit_to(depth.DepthModel.named(model)(sample.image, None, CPU), sample.disparity)[0])
     monkeypatch.setattr(depth.DepthModel, "__call__", None)
     run("export", data, "--scenes", 1, "--disparity", "estimated", "--depth-model", model, "--out", tmp_path / "inputs")
     assert np.array_equal(np.load(tmp_path / "inputs/disparity/000000.npy"), seen[-1])

@@ -6,9 +6,11 @@ import imagecodecs
 import numpy as np
 import OpenEXR
 import pytest
+import tifffile
 from PIL import Image, PngImagePlugin
 
 from bokehbench import BokehError, images
+from bokehbench.reading import Reading
 from helpers import SHARED, needs_shared, texture
 
 Y, X = np.indices((72, 96))
@@ -37,26 +39,28 @@ def saved(tmp_path):
 
 
 def read(path, **options):
-    return images.read_disparity(path, **options).numpy()
+    return images.read_disparity(path, Reading(**options)).numpy()
 
 
 @pytest.mark.parametrize("relative", [stretched(METRES), np.uint16(stretched(METRES) * 65535)])
-def test_relative_depth_is_inverted_plainly_and_other_readings_are_doubted(saved, caplog, relative):
+def test_relative_depth_is_inverted_plainly_and_other_readings_are_refused_or_doubted(saved, caplog, relative):
     assert read(saved(relative), invert=True) == pytest.approx(1 - stretched(METRES), abs=1e-4)
     assert not caplog.text
-    read(saved(relative), depth=True)
-    assert "--depth collapses; --invert" in caplog.text
+    with pytest.raises(BokehError, match="--depth would collapse; give --invert"):
+        read(saved(relative), depth=True)
     read(saved(relative))
     assert "near and far are swapped, pass --invert" in caplog.text
 
 
 @pytest.mark.parametrize("unit", [1000, 256])
-def test_16_bit_metric_depth_suggests_depth(saved, caplog, unit):
+def test_16_bit_metric_depth_needs_a_flag(saved, caplog, unit):
     path = saved(np.uint16(METRES * unit))
     assert read(path, depth=True) == pytest.approx(stretched(1 / METRES), abs=0.005)
     assert len(caplog.records) == 1
-    read(path)
-    assert "pass --depth if it is in millimetres" in caplog.text
+    for any_scale in (False, True):
+        with pytest.raises(BokehError, match=r"--depth if it is in millimetres.*--as-disparity"):
+            images.read_disparity(path, any_scale=any_scale)
+    assert read(path, as_disparity=True) == pytest.approx(np.uint16(METRES * unit) / 65535)
 
 
 def test_disparity_given_as_depth_is_doubted(saved, caplog):
@@ -74,21 +78,20 @@ def test_moge_sky_is_infinitely_far_and_no_hole(saved, caplog):
     assert "hole" not in caplog.text
 
 
-def test_depth_pro_array_is_found_by_its_name(tmp_path, caplog):
+def test_depth_pro_array_is_found_by_its_name(tmp_path):
     np.savez(tmp_path / "map.npz", depth=METRES, focallength_px=np.ones(1))
     assert read(tmp_path / "map.npz", depth=True) == pytest.approx(stretched(1 / METRES), abs=1e-6)
-    with pytest.raises(BokehError, match=r"--depth.*named 'depth'"):
-        read(tmp_path / "map.npz")
-    read(tmp_path / "map.npz", normalize=True)
-    assert "is named 'depth'" in caplog.text
+    for normalize in (False, True):
+        with pytest.raises(BokehError, match=r"named 'depth'; give --depth.*--invert.*--as-disparity"):
+            read(tmp_path / "map.npz", normalize=normalize)
+    assert read(tmp_path / "map.npz", normalize=True, as_disparity=True) == pytest.approx(stretched(METRES), abs=1e-6)
 
 
 def test_stereo_zeros_are_filled_or_mentioned(saved, caplog):
     speckled = np.where(np.random.default_rng(0).random(Y.shape) < 0.2, 0, 25600 / METRES).astype(np.uint16)
     assert np.median(np.abs(read(saved(speckled), normalize=True) - stretched(1 / METRES))[speckled == 0]) < 0.01
     assert "holes" in caplog.text
-    assert read(saved(speckled)) == pytest.approx(speckled / 65535)
-    assert "if that means unknown, --normalize" in caplog.text
+    assert read(saved(speckled), as_disparity=True).min() > 0.04
     read(saved(np.where(X < 9, 0, 100 / METRES)), normalize=True)
     assert "if that means unknown, save them as NaN" in caplog.text
 
@@ -110,7 +113,7 @@ def test_good_map_gets_no_message(saved, caplog, good):
     ],
 )
 def test_real_maps_get_no_message(caplog, names):
-    images.read_pair(*(SHARED / "samples" / name for name in names))
+    images.read_disparity(SHARED / "samples" / names[1])
     assert not caplog.text
 
 
@@ -126,13 +129,16 @@ def test_map_at_a_networks_size_is_resized(size, photo, fits):
             images.fit_disparity(texture(*size)[0], photo, "map")
 
 
-@pytest.mark.parametrize(("photo_tag", "map_tag", "noted"), [(3, 1, True), (3, 3, False), (1, 1, False)])
-def test_untagged_map_beside_a_turned_photo_gets_a_note(saved, tmp_path, caplog, photo_tag, map_tag, noted):
-    tags = Image.Exif(), Image.Exif()
-    tags[0][274], tags[1][274] = photo_tag, map_tag
-    Image.fromarray(PHOTO).save(tmp_path / "photo.jpg", exif=tags[0])
-    images.read_pair(tmp_path / "photo.jpg", saved(np.uint8(200 * SUBJECT), exif=tags[1]))
-    assert ("turned upright by its EXIF tag" in caplog.text) == noted
+@pytest.mark.parametrize(("turned", "turns"), [(3, 2), (6, 1)])
+def test_untagged_map_beside_a_turned_photo_needs_a_flag(saved, turned, turns):
+    upright = np.uint8(200 * SUBJECT)[:, :72]
+    path = saved(np.rot90(upright, turns))
+    with pytest.raises(BokehError, match=r"EXIF.*--map-is upright.*--map-is stored"):
+        images.read_disparity(path, turned=turned)
+    for way, expected in (("stored", upright), ("upright", np.rot90(upright, turns))):
+        assert np.allclose(images.read_disparity(path, Reading(map_is=way), turned=turned), expected / 255)
+    (tags := Image.Exif())[274] = turned
+    assert np.allclose(images.read_disparity(saved(np.rot90(upright, turns), exif=tags), turned=turned), upright / 255)
 
 
 GREY = 0.1 + X / 120
@@ -214,7 +220,47 @@ def test_profile_that_does_not_fit_is_dropped_with_a_note(tmp_path, caplog, mode
     assert "so it is dropped" in caplog.text
 
 
-def test_png_gamma_that_is_not_applied_is_mentioned(saved, caplog):
-    (chunks := PngImagePlugin.PngInfo()).add(b"gAMA", struct.pack(">I", 100_000))
-    images.read_photo(saved(PHOTO, pnginfo=chunks))
-    assert "declares a gamma of 1" in caplog.text
+def chunk(name, content):
+    (chunks := PngImagePlugin.PngInfo()).add(name, content)
+    return {"pnginfo": chunks}
+
+
+def adobe_rgb():
+    (tags := Image.Exif()).get_ifd(0x8769).update({0xA001: 0xFFFF, 0xA005: {1: "R03"}})
+    return {"exif": tags, "format": "JPEG", "quality": 100}
+
+
+P3_CORNERS = struct.pack(">8I", 31270, 32900, 68000, 32000, 26500, 69000, 15000, 6000)
+
+
+@pytest.mark.parametrize(
+    ("declared", "expected"),
+    [
+        (chunk(b"gAMA", struct.pack(">I", 100_000)), (229, 168, 122)),
+        (chunk(b"gAMA", struct.pack(">I", 45_455)), (200, 100, 50)),
+        (chunk(b"cHRM", P3_CORNERS), (215, 93, 31)),
+        (chunk(b"cICP", bytes([12, 13, 0, 1])), (215, 93, 31)),
+        (chunk(b"cICP", bytes([1, 13, 0, 1])), (200, 100, 50)),
+        (adobe_rgb(), (227, 100, 42)),
+    ],
+)
+def test_colours_that_are_declared_without_a_profile_are_converted(saved, declared, expected):
+    path = saved(np.full((8, 8, 3), (200, 100, 50), np.uint8), **declared)
+    assert (255 * images.read_photo(path)[:, 0, 0]).tolist() == pytest.approx(expected, abs=2)
+
+
+def test_file_that_is_not_the_photo_is_refused_by_its_kind(saved, tmp_path):
+    with pytest.raises(BokehError, match="HDR, with the PQ curve"):
+        images.read_photo(saved(PHOTO, **chunk(b"cICP", bytes([9, 16, 0, 1]))))
+    for kind in ("GIF", "PNG", "WEBP"):
+        with pytest.raises(BokehError, match="is an animation"):
+            images.read_photo(saved(PHOTO, format=kind, save_all=True, append_images=[Image.fromarray(~PHOTO)]))
+    tifffile.imwrite(tmp_path / "a.dng", PHOTO, subfiletype=1)
+    (tmp_path / "b.jpg").write_text("version https://git-lfs.github.com/spec/v1\n")
+    for name, kind in (("a.dng", "is a raw file"), ("b.jpg", "git-lfs pointer")):
+        with pytest.raises(BokehError, match=kind):
+            images.read_photo(tmp_path / name)
+
+
+def test_transparent_photo_is_laid_on_white(saved):
+    assert images.read_photo(saved(np.dstack([PHOTO, 0 * PHOTO[..., 0]]))).min() == 1

@@ -18,6 +18,7 @@ from matplotlib import colormaps
 from PIL import Image
 
 from bokehbench import BokehError, images
+from bokehbench.reading import Reading
 from helpers import LEVEL, SHARED, needs_shared, texture
 
 RGB = images.to_array(texture(24, 32, grain=6))
@@ -109,7 +110,8 @@ def test_png_suite_agrees_with_pillow_and_keeps_its_depth():
     paths = sorted((SHARED / "samples/png").glob("*.png"))
     assert paths
     for path in paths:
-        ours, picture = images.from_array(images.read_pixels(path).samples), Image.open(path)
+        ours, picture = images.from_array(images.decode(path).samples), Image.open(path)
+        ours = torch.cat([ours[:1].expand(3, -1, -1), ours[1:]]) if len(ours) < 3 else ours
         grey16 = picture.mode.startswith("I")
         theirs = images.from_array(np.array(picture)[..., None] if grey16 else np.array(picture.convert("RGBA")))
         assert (ours[:3] - theirs[:3]).abs().max() <= LEVEL, path
@@ -145,7 +147,7 @@ DISPARITIES = {
     "npz": (numpy_file(np.savez_compressed, RAMP), 0),
     "pfm little": (pfm(RAMP, "<"), 0),
     "pfm big": (pfm(RAMP, ">"), 0),
-    "exr": (lambda path: OpenEXR.File({}, {"Z": RAMP}).write(str(path)), 0),
+    "exr": (lambda path: OpenEXR.File({}, {"Y": RAMP}).write(str(path)), 0),
 }
 
 
@@ -159,8 +161,8 @@ def test_values_outside_0_to_1_need_an_option_and_report_the_mapping(made, caplo
     path = made(numpy_file(np.save, np.array([[2.0, 4.0, 10.0]] * 5)))
     with pytest.raises(BokehError, match=r"the file.JPG.*2\.\.10.*--normalize.*--depth"):
         images.read_disparity(path)
-    assert images.read_disparity(path, normalize=True)[0].tolist() == [0, 0.25, 1]
-    assert images.read_disparity(path, depth=True)[0].tolist() == pytest.approx([1, 0.375, 0])
+    assert images.read_disparity(path, Reading(normalize=True))[0].tolist() == [0, 0.25, 1]
+    assert images.read_disparity(path, Reading(depth=True))[0].tolist() == pytest.approx([1, 0.375, 0])
     assert "(value - 2) / 8" in caplog.text
     assert "(1/depth - 0.1) / 0.4" in caplog.text
 
@@ -169,7 +171,7 @@ def test_holes_are_counted_and_filled_from_the_far_side(made, caplog):
     path = made(numpy_file(np.save, np.array([[0.25, np.nan, np.inf, 0.75, 0.75]] * 5)))
     assert images.read_disparity(path)[0].tolist() == [0.25, 0.25, 0.25, 0.75, 0.75]
     assert "10 holes (40.0%)" in caplog.text
-    measured = images.read_disparity(made(numpy_file(np.save, skimage.data.stereo_motorcycle()[2])), normalize=True)
+    measured = images.read_disparity(made(numpy_file(np.save, skimage.data.stereo_motorcycle()[2])), any_scale=True)
     assert measured.isfinite().all()
     assert "holes (7." in caplog.text
 

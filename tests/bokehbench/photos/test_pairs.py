@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import datasets
 import numpy as np
 import pandas as pd
 import pytest
@@ -91,13 +92,16 @@ def test_options_make_other_sets_and_a_rerun_makes_only_what_is_missing(pairs, s
         pytest.approx(float(masked[0].disparity[150, 20])),
     )
     shards = {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in plain.folder.glob("*.tar")}
-    (plain.folder / "shard-00001.tar").unlink()
+    report = (plain.folder / "fits.csv").read_bytes()
+    for name in ("shard-00001.tar", "fits.csv"):
+        (plain.folder / name).unlink()
     run(*pairs, "--out", "plain")
+    assert (Dataset("plain").manifest, (plain.folder / "fits.csv").read_bytes()) == (plain.manifest, report)
     assert all(path.read_bytes() == content for path, (content, _) in shards.items())
     assert sum(path.stat().st_mtime_ns == time for path, (_, time) in shards.items()) == 2
 
 
-def test_faulty_files_are_named_before_any_work_and_a_bad_pair_is_kept(pairs, scenes, tmp_path):
+def test_faulty_files_are_named_before_any_work_and_another_scenes_target_is_left_out(pairs, scenes, tmp_path):
     target = tmp_path / "blurred/shot 1.TIF"
     target.rename(tmp_path / "blurred/other.tif")
     assert all(part in refused(*pairs) for part in ("other.tif has no partner", "Shot 1.png has no partner"))
@@ -108,8 +112,10 @@ def test_faulty_files_are_named_before_any_work_and_a_bad_pair_is_kept(pairs, sc
     assert not (tmp_path / "data").exists()
     images.save_image(scenes[0].bokeh(0), target)
     images.save_image(scenes[2].bokeh(0)[:, :189], tmp_path / "blurred/shot 2.TIF")
-    assert "shot 1.TIF: no lens fits well" in run(*pairs)
-    assert [sample.image.shape[1] for sample in Dataset("data/pairs")] == [192, 192, 189]
+    assert "shot 1.TIF shows another scene" in run(*pairs)
+    assert [sample.image.shape[1] for sample in Dataset("data/pairs")] == [192, 189]
+    assert "Pairs left out: 1." in (tmp_path / "data/pairs/README.md").read_text()
+    assert "are the two swapped" in refused("import", "pairs", "blurred", "sharp", "--disparity", "maps", "--out", "x")
 
 
 def test_realbokeh_with_unequal_scenes_is_ranked_by_psnr_and_broken_down_by_f_number(scenes, tmp_path):
@@ -138,9 +144,13 @@ def test_realbokeh_with_unequal_scenes_is_ranked_by_psnr_and_broken_down_by_f_nu
     run("leaderboard", tmp_path / "r", "--out", tmp_path / "site")
     for name in ("leaderboard.csv", "leaderboard.md", "leaderboard.tex", "index.html"):
         assert "was fitted to its target" in (tmp_path / "site" / name).read_text()
+    loaded = datasets.load_dataset(str(tmp_path / "data"), cache_dir=tmp_path / "hub")["test"]
+    assert [row["bokeh_01.png"] is None for row in loaded] == [True, False]
     (split / "gt/9/9_f4.0.JPG").unlink()
     assert "9.json lists gt/9/9_f4.0.JPG" in refused("import", "realbokeh", split.parent)
     assert "has no train/" in refused("import", "realbokeh", split.parent, "--split", "train")
+    shutil.rmtree(split / "gt")
+    assert "has no targets" in refused("import", "realbokeh", split.parent)
 
 
 def test_ebb_splits_and_a_depth_model(scenes, tmp_path):
@@ -153,7 +163,7 @@ def test_ebb_splits_and_a_depth_model(scenes, tmp_path):
         for split in ("train", "val294", "validation")
     }
     assert names == {"train": ["7"], "val294": ["4400"], "validation": ["1"]}
-    said = run("import", "ebb", tmp_path, "--depth-model", save_tiny_dpt(tmp_path / "dpt"), "--out", tmp_path / "data")
-    assert "has 1 of Val294's 294 pairs" in said
+    run("import", "ebb", tmp_path, "--depth-model", save_tiny_dpt(tmp_path / "dpt"), "--out", tmp_path / "data")
+    assert Dataset(tmp_path / "data").manifest.name == "ebb-val294-part"
     assert Dataset(tmp_path / "data")[0].lenses[0].f_number == 1.8
     assert "depth from dpt@" in Dataset(tmp_path / "data").manifest.fitted

@@ -4,6 +4,7 @@ import base64
 import io
 import json
 import struct
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from PIL import Image
 
 from bokehbench import BokehError, Dataset, images
 from bokehbench.generator.meshes import read_mesh, source
+from bokehbench.generator.meshes.gltf_file import GltfFile
 from bokehbench.generator.solid import assets
 from bokehbench.generator.solid.layout import Camera, Thing
 from bokehbench.generator.solid.sampling import lit
@@ -311,7 +313,7 @@ def test_every_legal_form_gives_the_same_triangles_and_colours(tmp_path_factory,
         {
             "a.obj": "\r\n".join(
                 ["o x", *lines, "vn 0 0 1", "s 1", *(f" f {a}//1\t{b}//-1 {c}//1" for a, b, c in faces - len(points))]
-            ).encode("utf-16")
+            ).encode("utf-8-sig")
         },
         {"a.obj": "".join(f"{lines[a]}\n{lines[b]}\n{lines[c]}\ng part\nf -3 -2 -1\n" for a, b, c in faces)},
         gltf({"POSITION": np.float32(points), "COLOR_0": linear}, None, indices=faces.astype("u4").ravel()),
@@ -389,7 +391,7 @@ def test_texture_outside_the_folder_or_of_another_mesh_is_never_read(tmp_path, w
         read_mesh(sign, tmp_path / "root")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "latin-1"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "latin-1"])
 def test_text_in_any_encoding_reads_alike_and_a_changed_texture_changes_the_hash(tmp_path, encoding):
     files = {
         name: (f"# été\n{text}".replace("\n", "\r\n").encode(encoding) if isinstance(text, str) else text)
@@ -398,6 +400,28 @@ def test_text_in_any_encoding_reads_alike_and_a_changed_texture_changes_the_hash
     assert differing(tmp_path, files, obj()) == 0
     before = read_mesh(tmp_path / "a/sign.obj").sha256
     assert read_mesh(write(tmp_path / "a", files | {"paint.png": png(HALF)})).sha256 != before
+
+
+def test_stl_with_a_latin_1_name_or_a_trailing_line_end_is_read(tmp_path):
+    box = trimesh.creation.box()
+    text = box.export(file_type="stl_ascii").replace("solid", "solid Würfel").encode("latin-1")
+    for content in (text, box.export(file_type="stl") + b"\r\n"):
+        assert read_mesh(write(tmp_path, {"a.stl": content})).model.triangles == 12
+
+
+def test_shared_vertices_and_folders_are_gone_through_once(tmp_path, monkeypatch):
+    points = np.random.default_rng(0).random((3000, 3), np.float32)
+    path = write(tmp_path / "a", gltf({"POSITION": points}, None, indices=np.array([7, 2000, 9], "u4")))
+    sizes = []
+    accessor = GltfFile.accessor
+    monkeypatch.setattr(GltfFile, "accessor", lambda *given: sizes.append(len(found := accessor(*given))) or found)
+    assert (read_mesh(path).model.triangles, max(sizes)) == (1, 3)
+    files = obj()
+    write(tmp_path / "b", {"textures/paint.png": files.pop("paint.png"), **files})
+    (tmp_path / "b/other.obj").write_bytes((tmp_path / "b/sign.obj").read_bytes())
+    with patch.object(source, "walk", wraps=source.walk) as walk:
+        assets._user_folder(tmp_path / "b", "train", "y")
+    assert walk.call_count == 1
 
 
 def test_folder_of_boxes_makes_a_scene_within_the_budget_and_a_sheet(tmp_path, monkeypatch):
@@ -409,10 +433,10 @@ def test_folder_of_boxes_makes_a_scene_within_the_budget_and_a_sheet(tmp_path, m
     job = ("generate", "mini-solid", "--meshes", tmp_path / "mine", "--size", 48, "--scenes", 1, "--out")
     assert "1 .fbx files" in run(*job, tmp_path / "out")
     assert sum(name.startswith("box ") for name in Dataset(tmp_path / "out")[0].meta.assets) >= 6
-    with monkeypatch.context() as patch:
+    with monkeypatch.context() as context:
         for module in ("assets", "sampling"):
-            patch.setattr(f"bokehbench.generator.solid.{module}.SCENE_TRIANGLES", 48)
-        patch.setattr(assets, "READER_VERSION", 99)
+            context.setattr(f"bokehbench.generator.solid.{module}.SCENE_TRIANGLES", 48)
+        context.setattr(assets, "READER_VERSION", 99)
         assert "holds another dataset" in refused(*job, tmp_path / "out")
         assert "fewer objects" in run(*job, tmp_path / "few")
     assert sum(name.startswith("box ") for name in Dataset(tmp_path / "few")[0].meta.assets) == 4
