@@ -6,6 +6,7 @@ Run it again whenever a built-in method's version rises.
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from PIL import Image, ImageDraw
@@ -16,26 +17,41 @@ from bokehbench.catalogue import BUILTINS
 from bokehbench.formats.shards import Sample
 from bokehbench.generator.maker import scene_maker
 from bokehbench.generator.recipes import RECIPES, BaseRecipe
+from bokehbench.harness.refocused import refocused
 from bokehbench.leaderboard.pictures import GALLERY, Gallery, Rendering, View
-from bokehbench.leaderboard.suites import USUAL_SUITE
+from bokehbench.leaderboard.suites import SUITES, USUAL_SUITE
 from bokehbench.measures import usual_metrics
 from bokehbench.metrics.scorer import Scorer
 from bokehbench.regions import regions_with
-from bokehbench.variant import Variant
 
 SIDE, BLUR = 480, (37.5,)  # as blur 80 is at 1024 px
 RECOVERED = "parallax,highlights=true"
 _LIGHTS = RECIPES["test-lights"].changed(size=SIDE, meshes="builtin", seed=1, blurs=BLUR, sky_rays=2048)
 _SOLID = RECIPES["mini-solid"].changed(size=SIDE, blurs=BLUR, rays=512)
 _LAYERED = RECIPES["mini"].changed(size=SIDE, blurs=BLUR)
-SCENES = (  # with the scene's number, and its lens's
-    ("Lamps at night", _LIGHTS, 0, 0),
-    ("Sky through trees", _LIGHTS, 1, 0),
-    ("Lamps through six blades", _LIGHTS.changed(blades=6, rotation=15), 2, 0),
-    ("Objects, focus near", _SOLID, 0, 0),
-    ("Objects, focus far", _SOLID, 1, 3),
-    ("Cut-outs, focus near", _LAYERED, 0, 0),
-    ("Cut-outs, focus far", _LAYERED, 1, 3),
+
+
+class Showing(NamedTuple):
+    title: str
+    recipe: BaseRecipe
+    scene: int
+    lens: int
+    step: str = ""  # an option that every method gets
+    suite: str = ""
+
+
+SHOWINGS = (
+    Showing("Lamps at night, with highlight recovery", _LIGHTS, 0, 0, "highlights"),
+    Showing("Lamps at night, without recovery", _LIGHTS, 0, 0),
+    Showing("Sky through trees, with recovery", _LIGHTS, 1, 0, "highlights"),
+    Showing("Six blades, with recovery", _LIGHTS.changed(blades=6, rotation=15), 2, 0, "highlights"),
+    Showing("Objects, focus near", _SOLID, 0, 0),
+    Showing("Objects, focus far", _SOLID, 1, 3),
+    Showing("Cut-outs, focus near", _LAYERED, 0, 0),
+    Showing("Cut-outs, focus far", _LAYERED, 1, 3),
+    Showing(
+        "Refocusing from near to far, with sharpening", _SOLID.changed(blurs=(BLUR[0] / 2,)), 0, 3, "sharpen", "refocus"
+    ),
 )
 
 
@@ -44,40 +60,46 @@ def saved(picture: torch.Tensor, name: str) -> str:
     return f"{name}.webp"
 
 
-def renderings(recipe: BaseRecipe, sample: Sample, lens: int, stem: str) -> Iterator[tuple[float, Rendering]]:
-    masks = {region: sample.mask(region, lens) for region in regions_with(recipe.regions)}
-    scorer, settings = Scorer(sample.bokeh(lens), masks), sample.lenses[lens]
-    for name in [*BUILTINS, RECOVERED] if sample.has_light else BUILTINS:
-        spec = Variant.parse(name).spec
-        if name != "identity" and (spec.card.apertures or settings.aperture == ROUND):
-            picture = get_method(name)(sample.image, sample.disparity, settings)
+def renderings(showing: Showing, sample: Sample, stem: str) -> Iterator[tuple[float, Rendering]]:
+    masks = {region: sample.mask(region, showing.lens) for region in regions_with(showing.recipe.regions)}
+    scorer = Scorer(sample.bokeh(showing.lens), masks)
+    lens = sample.lenses[showing.lens]
+    suite = next((suite for suite in SUITES if suite.name == showing.suite), USUAL_SUITE)
+    for name, spec in BUILTINS.items():
+        if name != "identity" and (spec.card.apertures or lens.aperture == ROUND):
+            method = get_method(f"{name},{showing.step}=true" if showing.step else name)
+            picture = method(sample.image, sample.disparity, lens)
             scores = scorer(picture, usual_metrics(optional=False))
-            column = next(column for column in scores if column.name == (recipe.rank_by or USUAL_SUITE.rank_by))
+            column = next(column for column in scores if column.name == (showing.recipe.rank_by or suite.rank_by))
             figure = f"{column.heading} {column.figure(scores[column])} {column.unit}"
-            file = saved(picture, f"{stem}-{name.replace(',highlights=true', '-highlights')}")
-            yield scores[column] or 0, Rendering(name=name, file=file, scores=figure, version=spec.card.version)
+            file = saved(picture, f"{stem}-{name}")
+            yield scores[column] or 0, Rendering(name=method.name, file=file, scores=figure, version=spec.card.version)
 
 
-def view(number: int, title: str, recipe: BaseRecipe, scene: int, lens: int) -> View:
-    maker = scene_maker(recipe)
-    sample = maker(scene)
+def view(number: int, showing: Showing) -> View:
+    maker = scene_maker(showing.recipe)
+    sample = maker(showing.scene)
+    if showing.step == "sharpen":
+        sample = refocused(sample, is_real=False)
     used = [asset for asset in maker.assets.all if any(asset.name in name for name in sample.meta.assets)]
     photos = "; ".join(f"{asset.name} ({asset.credit})" for asset in used)
     credit = f"Photographs, as scikit-image ships them: {photos}." if used else "Made by rule, with no photograph."
-    best_first = sorted(renderings(recipe, sample, lens, str(number)), key=lambda pair: -pair[0])
+    best_first = sorted(renderings(showing, sample, str(number)), key=lambda pair: -pair[0])
     return View(
-        title=title,
+        title=showing.title,
         input=saved(sample.image, f"{number}-input"),
-        truth=saved(sample.bokeh(lens), f"{number}-truth"),
-        band=saved(sample.band(lens).float(), f"{number}-band"),
+        truth=saved(sample.bokeh(showing.lens), f"{number}-truth"),
+        band=saved(sample.band(showing.lens).float(), f"{number}-band"),
+        highlights=saved(sample.highlights(showing.lens).float(), f"{number}-highlights") if sample.has_light else "",
         methods=tuple(rendering for _, rendering in best_first),
         credit=f"{credit} The pictures are compressed; their scores were taken before that.",
+        suite=showing.suite,
     )
 
 
-def draw_readme_picture(first: View) -> None:
-    by_name = {one.name: one.file for one in first.methods}
-    panels = {"input": first.input, "truth": first.truth} | {name: by_name[name] for name in ("parallax", RECOVERED)}
+def draw_readme_picture(recovered: View, plain: View) -> None:
+    by_name = {one.name: one.file for one in (*plain.methods, *recovered.methods)}
+    panels = {"input": plain.input, "truth": plain.truth} | {name: by_name[name] for name in ("parallax", RECOVERED)}
     picture = Image.new("RGB", (len(panels) * (SIDE + 6), SIDE + 44), "white")
     for index, (name, file) in enumerate(panels.items()):
         picture.paste(Image.open(GALLERY / file), (index * (SIDE + 6) + 3, 0))
@@ -88,6 +110,6 @@ def draw_readme_picture(first: View) -> None:
 if __name__ == "__main__":
     shutil.rmtree(GALLERY, ignore_errors=True)
     GALLERY.mkdir()
-    gallery = Gallery(views=tuple(view(number, *scene) for number, scene in enumerate(SCENES)))
+    gallery = Gallery(views=tuple(view(*numbered) for numbered in enumerate(SHOWINGS)))
     gallery.save(GALLERY / "gallery.json")
-    draw_readme_picture(gallery.views[0])
+    draw_readme_picture(*gallery.views[:2])

@@ -20,7 +20,7 @@ from bokehbench.leaderboard.references import references, url_of
 from bokehbench.leaderboard.suites import LITE_SCENES, SUITES
 from bokehbench.leaderboard.table import Table, TableColumn
 from bokehbench.measures import USUAL_COLUMNS
-from bokehbench.tracks import ABLATION, CLEAN, ESTIMATED, TrackName, describe_track
+from bokehbench.tracks import ABLATION, CLEAN, ESTIMATED, PHOTO_ONLY, TrackName, describe_track
 
 
 class _Assets:
@@ -70,7 +70,10 @@ class _Section(NamedTuple):
         track = self.boards[0].record.track
         if self.boards[0].suite or track == CLEAN:
             return self.title
-        return "Estimated depth" if TrackName.parse(track).kind == ESTIMATED else f"Depth: {track}"
+        name = TrackName.parse(track)
+        if name.is_blurred:
+            return "Refocusing from the photo" if name.kind == PHOTO_ONLY else self.title
+        return "Estimated depth" if name.kind == ESTIMATED else f"Depth: {track}"
 
 
 def write_site(every_board: Sequence[Board], out: Path, written: Sequence[str], repository: str | None) -> None:

@@ -58,6 +58,7 @@ def fill_hidden(sheets: Sheets, visible: int, trust: np.ndarray, largest_blur: f
         patches.append(values[steps])
         patches[-1][:, :5] /= patches[-1][:, 5:]
         patches[-1][:, :3] = patches[-1][:, :3].clip(0, most)
+    del values, spare
     numbers = np.cumsum(steps, dtype=np.int32).reshape(steps.shape) - 1
     places, farthest = _Places(hops, numbers, np.stack(patches, 1)), float(disparity.min())
     thread_map(lambda rows: _peel(places, sheets, visible, farthest, float(largest_blur), rows), bands)

@@ -1,21 +1,27 @@
 """Parallax as a method."""
 
+import math
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from bokehbench.aperture import reach
+from bokehbench.base.memory import release_memory
+from bokehbench.base.progress import inner_progress
 from bokehbench.baselines.outlines.snapping import Snapping
 from bokehbench.baselines.parallax import network as corrector
 from bokehbench.baselines.parallax.balls import draw_balls
 from bokehbench.baselines.parallax.lamps import Lamp, bright_spots, take_lamps
 from bokehbench.baselines.parallax.maps import Maps, read_map
-from bokehbench.baselines.parallax.picture import Warper
+from bokehbench.baselines.parallax.picture import Warped, Warper
 from bokehbench.lens import Lens
 from bokehbench.method import Render
 from bokehbench.networks.layers import in_strips, pad_to_multiple
 from bokehbench.networks.weights import load_network
 from bokehbench.optics.blur import encode, power
+
+_BAND_PIXELS = 3_000_000
 
 
 class Parallax:
@@ -37,7 +43,7 @@ class Parallax:
                 by_gamma.clear()
                 by_gamma[lens.gamma] = _apart(image, maps.snapped, excess, lens.gamma)
             warper, lamps = by_gamma[lens.gamma]
-            picture = self._corrected(warper, maps, lens, device)
+            picture = self._in_bands(warper, maps, lens, device)
             if not lamps:
                 return picture
             balls = torch.from_numpy(draw_balls(lamps, maps.snapped.numpy(), lens)).permute(2, 0, 1)
@@ -45,13 +51,37 @@ class Parallax:
 
         return render
 
-    def _corrected(self, warper: Warper, maps: Maps, lens: Lens, device: torch.device) -> Tensor:
+    def _in_bands(self, warper: Warper, maps: Maps, lens: Lens, device: torch.device) -> Tensor:
+        """A rebuilt scene takes 300 bytes a pixel, so a large picture's is rebuilt band by band, for each lens."""
+        height, width = maps.given.shape
+        if height * width <= 2 * _BAND_PIXELS:
+            return self._corrected(warper(lens), warper.image, maps, lens, device)
+        rows = _in_strides(height / math.ceil(height * width / _BAND_PIXELS))
+        low, high = map(float, maps.snapped.aminmax())
+        seen_px = lens.blur * reach(lens.aperture) * (max(high, lens.focus) - min(low, lens.focus))
+        margin = _in_strides(seen_px + corrector.REACH_PX)
+        bands = []
+        for top in inner_progress(iter(range(0, height, rows)), math.ceil(height / rows), "bands"):
+            around = slice(max(top - margin, 0), top + rows + margin)
+            own_maps = maps._replace(given=maps.given[around], snapped=maps.snapped[around])
+            warped = warper.of_rows(around, lens)(lens)
+            picture = self._corrected(warped, warper.image[:, around], own_maps, lens, device)
+            bands.append(picture[:, top - around.start :][:, :rows].clone())
+            del warped, picture
+            release_memory()
+        return torch.cat(bands, 1)
+
+    def _corrected(self, warped: Warped, image: Tensor, maps: Maps, lens: Lens, device: torch.device) -> Tensor:
         if self.net is None:
-            return warper(lens).picture
-        inputs = corrector.network_input(warper(lens), warper.image, maps, lens)
+            return warped.picture
+        inputs = corrector.network_input(warped, image, maps, lens)
         inputs = pad_to_multiple(inputs[None], corrector.MULTIPLE).to(device)
         height, width = maps.given.shape
         return in_strips(self.net.to(device), inputs, corrector.REACH_PX)[0, :, :height, :width].clamp(0, 1)
+
+
+def _in_strides(rows: float) -> int:
+    return corrector.MULTIPLE * math.ceil(rows / corrector.MULTIPLE)
 
 
 def _apart(image: Tensor, disparity: Tensor, excess: Tensor | None, gamma: float) -> tuple[Warper, list[Lamp]]:

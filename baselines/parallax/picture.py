@@ -1,5 +1,6 @@
 """From a photo to its warped picture, for any lens."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from bokehbench.aperture import reach
-from bokehbench.baselines.parallax.rims import find_rims
+from bokehbench.baselines.parallax.rims import Rims, find_rims
 from bokehbench.baselines.parallax.scene import Slabs, rebuild
 from bokehbench.baselines.parallax.views import DISPARITY, GUESSED, LEAST_DEFOCUS, choose_views
 from bokehbench.baselines.parallax.warp import warp
@@ -34,6 +35,16 @@ class Warper:
         self.image, self.excess, self.rims = image, excess, find_rims(image.numpy(), disparity.numpy())
         self.gamma, self.largest_blur = math.nan, _USUAL_BLUR * min(disparity.shape)
         self.slabs: Slabs | None = None
+
+    def of_rows(self, rows: slice, lens: Lens) -> "Warper":
+        """For a band of the picture, and one lens."""
+        near, far, cover, hard, doubt = self.rims
+        band = copy.copy(self)
+        band.image = self.image[:, rows]
+        band.excess = None if self.excess is None else self.excess[:, rows]
+        band.rims = Rims(near[rows], far[rows], cover[rows], hard, doubt[rows])
+        band.largest_blur = lens.blur * reach(lens.aperture)
+        return band
 
     def _slabs_for(self, lens: Lens) -> Slabs:
         blur = lens.blur * reach(lens.aperture)

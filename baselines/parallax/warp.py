@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bokehbench.base.devices import thread_map
-from bokehbench.base.progress import inner_progress
 from bokehbench.base.simd import (
     aligned,
     bare_kernel,
@@ -29,7 +28,6 @@ from bokehbench.baselines.parallax.scene import VISIBLE, Slabs
 from bokehbench.baselines.parallax.views import DISPARITY, GUESSED, LEAST_DEFOCUS, Views
 
 _LANES, _BAND_ROWS = 16, 12
-_BANDS_A_STEP = 96  # of the progress bar
 _BINS, _CELLS = 48, 1024  # of the disparity range: to sort runs, and to look up a level
 _TOP, _UNDERSIDE, _ALPHA, _LIGHT, _FIELDS = 0, 1, 2, 3, 6
 _RUN = np.dtype([("y", "i4"), ("x", "i4"), ("sheet", "i2"), ("lanes", "u2"), ("low", "f4"), ("high", "f4")], align=True)
@@ -64,10 +62,7 @@ def warp(slabs: Slabs, views: Views) -> np.ndarray:
         _render_band(runs, views, levels, top, blank, view, total)
         out[:, top : top + rows] = total[..., _LANES : _LANES + width].swapaxes(0, 1)
 
-    tops = range(0, height, _BAND_ROWS)
-    starts = range(0, len(tops), _BANDS_A_STEP)
-    for start in inner_progress(iter(starts), len(starts), "views"):
-        thread_map(band, tops[start : start + _BANDS_A_STEP])
+    thread_map(band, range(0, height, _BAND_ROWS))
     out[:LEAST_DEFOCUS] /= len(views.bounds)
     return out
 

@@ -107,7 +107,7 @@ def test_site_from_rows_alone_has_tables_and_plots(page, results, tmp_path):
     page.goto((tmp_path / "index.html").as_uri())
     assert page.locator(".board tbody tr").count() == 5
     page.get_by_text("Plots and breakdowns").click()
-    assert page.get_by_role("columnheader", name="background").is_visible()
+    assert page.get_by_role("columnheader", name="Background").is_visible()
     assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True, True]
 
 

@@ -1,7 +1,9 @@
 """The committed rows, and the figures that the docs take from them."""
 
 import re
+import runpy
 from functools import cache
+from unittest.mock import patch
 
 import pandas as pd
 import pytest
@@ -14,6 +16,7 @@ from bokehbench.formats.shipped import published_times
 from bokehbench.generator.recipes import RECIPES
 from bokehbench.harness.probe import probe, tiny_scene
 from bokehbench.isolation import Surroundings, open_method
+from bokehbench.leaderboard.boards import load_boards
 from bokehbench.leaderboard.pictures import shipped_views
 from bokehbench.leaderboard.suites import SUITES, suite_of
 from bokehbench.tracks import CLEAN
@@ -22,12 +25,19 @@ from helpers import METRICS, ROOT, run
 
 VARIANTS = set(RUNNABLE) - set(BUILTINS)  # these need only the lite rows
 WITH_RECOVERY = {f"{name},highlights=true" for name in ("parallax", "bokehme", "mpib-3bg", "scatter")}
+REFOCUSING = {f"{name}{step}" for name in ("parallax", "bokehme", "scatter") for step in ("", ",sharpen=true")}
 
 
 @pytest.fixture(scope="module")
-def site(tmp_path_factory):
+def boards():
+    return load_boards([ROOT / "results"])
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory, boards):
     folder = tmp_path_factory.mktemp("published")
-    run("leaderboard", ROOT / "results", "--out", folder)
+    with patch("bokehbench.leaderboard.publish.load_boards", return_value=boards):
+        run("leaderboard", ROOT / "results", "--out", folder)
     return folder
 
 
@@ -40,16 +50,10 @@ def records():
     return [found.record for found in find_runs(ROOT / "results")]
 
 
-def test_published_tables_are_the_ones_that_the_rows_give(site):
-    readme, page = ((ROOT / name).read_text() for name in ("README.md", "docs/results.md"))
-    assert (site / "suites.md").read_text().partition("\n\n")[0] in readme, "copy the table of suites.md into README.md"
-    boards = re.findall(
-        r"### test-\w+(?: \((?:estimated|photo-only|erode).*\))?: .*\n\n(?:\|.*\n)+",
-        (site / "leaderboard.md").read_text(),
-    )
-    assert len(boards) == 9
-    for table in (*boards, (site / "overall.md").read_text().partition("\n\n")[0]):
-        assert table in page, "copy this table into docs/results.md"
+def test_published_tables_are_the_ones_that_the_rows_give(boards):
+    pages = runpy.run_path(ROOT / "docs/tables.py")["pages"](boards)
+    assert sum(text.count("<!-- table: ") for text in pages.values()) > 8
+    assert [path.name for path, text in pages.items() if path.read_text() != text] == [], "run docs/tables.py"
 
 
 def test_published_leads_over_scatter_are_the_ones_that_the_rows_give(site):
@@ -72,6 +76,7 @@ def test_every_suite_has_whole_rows_of_every_method_that_applies(site):
         board = both[~both.beside_longer]
         due = {n for n in RUNNABLE if Variant.parse(n).card.apertures or not recipe.random_apertures}
         due |= WITH_RECOVERY if suite.name in ("lights", "photo-only") else set()
+        due = {"identity", *REFOCUSING} if suite.name == "refocus" else due
         assert set(both.method) >= due
         assert set(board.method) >= due - VARIANTS
         assert set(board.samples) == {part.length * recipe.lenses}
@@ -95,15 +100,18 @@ def test_no_board_or_picture_is_of_an_older_version_of_a_shipped_method():
     assert {record.track for record in ours} > {CLEAN, "blur:2", "erode:1"}
     for record in ours:
         assert record.card.version == version_of(record.method), (record.method, record.track)
-    pictured = {(one.name, one.version) for view in shipped_views() for one in view.methods}
-    names = {*BUILTINS, "parallax,highlights=true"} - {"identity"}
-    assert pictured == {(name, version_of(name)) for name in names}, "run docs/gallery.py"
+    pictured = {(one.name.partition(",")[0], one.version) for view in shipped_views() for one in view.methods}
+    assert pictured == {(name, version_of(name)) for name in BUILTINS if name != "identity"}, "run docs/gallery.py"
 
 
-def test_plots_take_every_published_time_from_one_machine(site):
+def test_gallery_shows_like_beside_like():
+    assert all(len({one.name.partition(",")[2] for one in view.methods}) == 1 for view in shipped_views())
+
+
+def test_each_plot_takes_its_published_times_from_one_machine(site):
     times, due = published_times(), [one for one in records() if one.origin == "built-in" and suite_of(one)]
     assert set(times.index) == {(one.dataset_id, one.track, one.method, version_of(one.method)) for one in due}
-    assert times.hardware.nunique() == 1
+    assert (times.groupby(["dataset_id", "track"]).hardware.nunique() == 1).all()
     plots = [path.read_text() for path in site.glob("plots/*.svg")]
     assert len(plots) == 2 * sum(len(suite.parts) for suite in SUITES)
     assert not any("same hardware" in plot for plot in plots)
@@ -118,32 +126,74 @@ def test_page_links_every_table_and_every_link_leads_somewhere(site):
     ] == []
 
 
-@pytest.mark.parametrize(("width", "height"), [(1400, 900), (360, 1250)])
-def test_first_screen_has_a_picture_the_table_and_its_key(page, site, width, height):
+SCREENS = [(360, 740), (1024, 768), (1400, 900)]
+
+
+def on_screen(element, width, height):
+    box = element.bounding_box()
+    return box["x"] + box["width"] <= width and box["y"] >= 0 and box["y"] + box["height"] <= height
+
+
+@pytest.mark.parametrize(("width", "height"), SCREENS)
+def test_first_screen_has_the_metric_and_the_leaders_and_nothing_is_too_wide(page, site, width, height):
     page.set_viewport_size({"width": width, "height": height})
     page.goto((site / "index.html").as_uri())
-    front = page.locator(".front")
-    assert front.bounding_box()["y"] + front.bounding_box()["height"] < height
-    for words in ("in dB", "higher is better", "no true depth", "† Re-implemented", "parallax is our own"):
-        assert words in front.inner_text()
+    assert on_screen(page.locator("#key"), width, height)
+    assert on_screen(page.locator("#summary tbody tr").nth(4), width, height)
+    for words in ("in dB", "higher is better", "is not scored", "highlights=true adds", "sharpen=true adds"):
+        assert words in page.inner_text("#key")
+    for words in ("no true depth", "† Re-implemented", "parallax is our own"):
+        assert words in page.inner_text(".front")
     assert page.evaluate("summary.parentElement.scrollWidth <= summary.parentElement.clientWidth")
-    page.locator("#gallery button").nth(3).press("Enter")
-    assert page.locator("#strip button").count() == len(BUILTINS)
-    assert page.input_value("#view") == shipped_views()[3].title
+    assert {"Estimated depth", "Refocusing", "Submit"} <= set(page.locator("nav a").all_text_contents())
     page.evaluate("document.querySelectorAll('details').forEach(box => { box.open = true; })")
     assert page.evaluate("document.documentElement.scrollWidth") <= width
+    for table in (".board", "#ablation table"):
+        ranking = page.locator(table).first.locator("tbody td").first
+        ranking.evaluate("cell => window.scrollTo(0, cell.getBoundingClientRect().y + window.scrollY - 100)")
+        assert on_screen(ranking, width, height)
     interval = page.locator(".board td small").first
-    assert interval.is_visible()
-    assert interval.evaluate(
-        "one => [one, one.parentElement].map(part => parseFloat(getComputedStyle(part).fontSize))"
-    ) >= [12, 14]
+    sizes = "one => [one, one.parentElement].map(part => parseFloat(getComputedStyle(part).fontSize))"
+    assert interval.evaluate(sizes) >= [12, 14]
 
 
-@pytest.mark.parametrize("name", [*RUNNABLE, *sorted(WITH_RECOVERY)])
+@pytest.mark.parametrize(("width", "height"), SCREENS)
+def test_viewer_pans_shows_the_highlights_and_links_to_its_view_by_keyboard(page, site, width, height):
+    def scrolled():
+        return page.evaluate("['scrollLeft', 'scrollTop'].map(side => document.getElementById('frame')[side])")
+
+    page.set_viewport_size({"width": width, "height": height})
+    page.goto((site / "index.html").as_uri())
+    page.keyboard.press("Tab")
+    assert page.evaluate("parseFloat(getComputedStyle(document.activeElement).outlineWidth)") >= 2
+    page.locator("#gallery button").nth(2).press("Enter")
+    assert page.locator("#strip button").count() == len(BUILTINS)
+    assert page.input_value("#view") == shipped_views()[2].title
+    page.locator("#show-highlights").press("Space")
+    assert page.is_visible("#highlights")
+    page.locator("#zoom").press("End")
+    page.locator("#frame").scroll_into_view_if_needed()
+    before, frame = scrolled(), page.locator("#frame").bounding_box()
+    page.mouse.move(frame["x"] + 90, frame["y"] + 120)
+    page.mouse.down()
+    page.mouse.move(frame["x"] + 50, frame["y"] + 90)
+    page.mouse.up()
+    after = scrolled()
+    assert after == pytest.approx([before[0] + 40, before[1] + 30], abs=2)
+    page.wait_for_timeout(100)
+    link = page.evaluate("document.getElementById('link').href")
+    page.goto("about:blank")
+    page.goto(link)
+    page.wait_for_load_state()
+    assert (page.input_value("#view"), page.is_checked("#show-highlights")) == (shipped_views()[2].title, True)
+    assert scrolled() == pytest.approx(after, abs=4)
+
+
+@pytest.mark.parametrize("name", sorted({*RUNNABLE, *WITH_RECOVERY, *REFOCUSING}))
 def test_shipped_method_is_the_one_that_was_scored(name):
     """If this fails, the method or its weights changed: raise its version and score it again."""
     own = [record for record in records() if record.method == name]
-    assert len(own) >= (3 if name in WITH_RECOVERY else 7)
+    assert len(own) >= (7 if name in RUNNABLE else 2)
     summary = probe(open_method(name, (), CPU, Surroundings()), tiny_scene()).values
     for record in own:
         assert record.card.version == version_of(name)

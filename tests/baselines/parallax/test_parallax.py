@@ -116,3 +116,12 @@ def test_a_wide_true_matte_is_believed_and_a_blurred_map_is_steepened():
     errors = [np.abs(find_rims(image, one).cover - matte.numpy())[ramp].mean() for one in (exact, blurred)]
     assert errors[0] < 0.02
     assert errors[1] < 0.6 * np.abs((blurred - 0.2) / 0.6 - matte.numpy())[ramp].mean()
+
+
+def test_large_picture_is_rendered_in_bands_with_no_seam(monkeypatch):
+    scene, lens = layered(400, 64, grain=2), Lens(12, 0.14)
+    inputs = trace(scene, Lens(0, 0)), scene.disparity_map(), lens
+    whole = get_method("parallax")(*inputs)
+    monkeypatch.setattr("bokehbench.baselines.parallax.method._BAND_PIXELS", 64 * 100)
+    errors = (get_method("parallax")(*inputs) - whole).square().mean((0, 2))
+    assert 0 < errors.max() < 10 ** (-45 / 10)
