@@ -9,7 +9,7 @@ from bokehbench.lens import Lens
 from bokehbench.method import Card, Method
 from bokehbench.registry import get_method
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Aperture",
     "BokehError",

@@ -1,4 +1,4 @@
-"""The user study's files (docs/study.md), and tallying votes into Table 2 of Peng et al. 2022."""
+"""The user study's files (docs/paper.md), and tallying votes into Table 2 of Peng et al. 2022."""
 
 from collections.abc import Sequence
 from pathlib import Path

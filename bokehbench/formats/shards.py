@@ -301,7 +301,7 @@ class Dataset(torch.utils.data.Dataset[Sample]):
 
 
 class Pairs(torch.utils.data.Dataset[dict[str, Tensor]]):
-    """An item has `image`, `disparity`, `bokeh`, a mask for each region, and the lens's numbers (docs/format.md)."""
+    """An item has `image`, `disparity`, `bokeh`, a mask for each region, and the lens's numbers."""
 
     def __init__(self, dataset: Dataset) -> None:
         self.dataset = dataset

@@ -1,4 +1,4 @@
-"""Reading a user's meshes (docs/meshes.md). What changes an outline or a base colour is honoured, or named."""
+"""Reading a user's meshes (docs/datasets.md). What changes an outline or a colour is honoured, or named."""
 
 import hashlib
 from collections import Counter

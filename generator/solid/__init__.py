@@ -1,1 +1,1 @@
-"""Solid scenes: meshes on a floor, before a backdrop (docs/solid-scenes.md)."""
+"""Solid scenes: meshes on a floor, before a backdrop (docs/scenes.md)."""

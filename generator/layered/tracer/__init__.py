@@ -1,4 +1,4 @@
-"""The ray tracer (Peng et al. 2022, Eq. 8). Every back end traces the same rays; docs/tracer.md."""
+"""The ray tracer (Peng et al. 2022, Eq. 8). Every back end traces the same rays; docs/scenes.md."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
