@@ -1,4 +1,4 @@
-"""Scenes with lights: lamps against views and Mitsuba, the truth against more samples, speed, and the true light."""
+"""Scenes with lights: lamps against views and Mitsuba, the truth against more samples, and speed."""
 
 import math
 import resource
@@ -8,12 +8,9 @@ from functools import partial
 
 import click
 import numpy as np
-import pandas as pd
-import torch
 
-from bokehbench import Dataset, Lens, get_method, images, metrics
+from bokehbench import Dataset, Lens
 from bokehbench.base.devices import CPU, hardware, timed
-from bokehbench.catalogue import BUILTINS
 from bokehbench.generator.lights.sampling import draw_scene
 from bokehbench.generator.lights.small import lamps_behind_leaves
 from bokehbench.generator.lights.tracer import Samples, lamp_light, trace_lights
@@ -98,23 +95,6 @@ def scenes() -> None:
     solid, (night, day) = np.mean(seconds["test-solid"]), seconds["test-lights"]
     print(f"test-solid {solid:.1f} s; night {night:.1f} s, {night / solid:.1f}x; day {day:.1f} s, {day / solid:.1f}x")
     print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
-
-
-@main.command("true-light")
-@click.argument("dataset")
-@click.argument("scenes", type=int, nargs=-1)
-def true_light(dataset: str, scenes: Sequence[int]) -> None:
-    """PSNR and SSIM in the highlights when a method gets the unclipped light, divided by its peak, for the photo."""
-    rows, methods = [], {name: get_method(name) for name in BUILTINS if name != "identity"}
-    for sample in map(Dataset(dataset).__getitem__, scenes or SOME_SCENES):
-        peak, gamma = float(sample.light.max()), sample.lenses[0].gamma
-        for name, method in methods.items():
-            render = method.prepare((sample.light / peak) ** (1 / gamma), sample.disparity)
-            for number, lens in enumerate(sample.lenses):
-                picture = images.quantise(torch.clamp(render(lens) * peak ** (1 / gamma), 0, 1))
-                scores = metrics.score(picture, sample.bokeh(number), sample.highlights(number), lpips=False)
-                rows.append({"method": name, "psnr_hl": scores["psnr_ob"], "ssim_hl": scores["ssim_ob"]})
-    print(pd.DataFrame(rows).groupby("method").mean().sort_values("psnr_hl", ascending=False).round(4).to_string())
 
 
 if __name__ == "__main__":

@@ -81,10 +81,18 @@ def test_commands_of_the_guide_run(tmp_path):
 
 
 def test_links_in_the_docs_lead_somewhere():
-    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
-    links = [page.parent / link for page in pages for link in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())]
+    def leads_somewhere(target, anchor):
+        headings = re.findall(r"(?m)^#+ (.*)", target.read_text()) if anchor and target.exists() else []
+        anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+        return anchor in anchors if anchor else target.exists()
+
+    links = [
+        (page.parent / path if path else page, anchor)
+        for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"))
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text())
+    ]
     assert links
-    assert [link for link in links if not link.exists()] == []
+    assert [link for link in links if not leads_somewhere(*link)] == []
 
 
 def test_help_lists_the_commands_in_the_order_of_use_with_whole_summaries():

@@ -6,6 +6,7 @@ import io
 import math
 import os
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path, PurePath
 
@@ -17,6 +18,7 @@ from bokehbench.photos.pairs.layouts import PairedScene, PairedSet, Target
 
 _COLUMNS = ("photo", "target", "f_number", "map", "mask")
 _OTHER_SPELLINGS = {"fnumber": "f_number", "disparity": "map"}
+_HEADING = re.compile(r'^(.*[,;\t])? *"?photo"? *([,;\t]|$)', re.IGNORECASE | re.MULTILINE)
 _MOST_BYTES = 64 * 2**20
 
 
@@ -39,7 +41,9 @@ def listed_pairs(path: Path) -> PairedSet:
 def _lines(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
     if not path.is_file() or path.stat().st_size > _MOST_BYTES:
         raise BokehError(f"{path}: is not a list of pairs; give a CSV file, or two folders.")
-    text = re.sub(r"^sep=.\n", "\n", read_text(path))  # a hint that some spreadsheets take
+    text = read_text(path)
+    if heading := _HEADING.search(text):  # a title may stand above it
+        text = "\n" * text.count("\n", 0, heading.start()) + text[heading.start() :]
     first = text.lstrip().partition("\n")[0]
     # Where the decimal mark is a comma, spreadsheets part cells by semicolons.
     reader = csv.reader(io.StringIO(text), delimiter=max(";\t,", key=first.count), skipinitialspace=True, strict=True)
@@ -94,17 +98,18 @@ def _add(scenes: dict[Path, PairedScene], line: dict[str, str], folder: Path) ->
 def _file(written: str, folder: Path) -> Path | None:
     if not written:
         return None
-    path = folder / os.path.expanduser(written.replace("\\", "/"))
-    if not os.path.isfile(path):
-        raise BokehError(f"{path} is not there; paths start at the list's folder.")
-    return Path(os.path.abspath(path))
+    name = os.path.expanduser(written.replace("\\", "/"))
+    for spelling in (name, unicodedata.normalize("NFC", name), unicodedata.normalize("NFD", name)):  # as Macs store it
+        if os.path.isfile(folder / spelling):
+            return Path(os.path.abspath(folder / spelling))
+    raise BokehError(f"{folder / name} is not there; paths start at the list's folder.")
 
 
 def _f_number(written: str) -> float | None:
     """Such as 2.8, 2,8 or f/2.8."""
     if not written:
         return None
-    found = re.fullmatch(r"(?:[fFƒ]\s*/?\s*)?(\d*[.,]?\d+)", written, re.ASCII)
+    found = re.fullmatch(r"(?:[fFƒ]\s*/?\s*)?(\d*[.,]?\d+(?:[eE][+-]?\d\d?)?)", written, re.ASCII)
     value = float(found[1].replace(",", ".")) if found else math.nan
     if not 0.5 <= value <= 128:
         raise BokehError(f"'{written}' is no f-number; give one such as 2.8, or leave the cell empty.")

@@ -166,7 +166,7 @@ def test_list_gives_a_photo_several_targets_each_with_its_own_focus(two_targets)
     [
         'photo,target,f_number\nsharp/a.png,blurred/a.png,2.8\nsharp/a.png,"blurred/far, é.png",',
         "\ufeffPhoto;Target;F-number;\r\nsharp\\a.png;blurred\\a.png;2,8;\r\n;\r\nsharp/a.png;blurred/far, é.png\r\n",
-        "sep=;\nnotes; Target ;photo;f number\nx;blurred/a.png; sharp/a.png;f/2.8\n;blurred/far, é.png;sharp/a.png;\n",
+        "A, b\n\nx; Target ;photo;f number\nx;blurred/a.png; sharp/a.png;f/2.8\n;blurred/far, e\u0301.png;sharp/a.png",
         "sharp/a.png\tblurred/a.png\tF2.8\r./sharp/a.png\tblurred/far, é.png\r",
     ],
 )
