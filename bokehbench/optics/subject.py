@@ -5,8 +5,6 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
-from bokehbench.optics.focus import focus_point
-
 _GRID = 384  # the long side at which it looks
 _CENTRE = 0.22  # of each side: the deviation of a subject from the middle of the frame
 _BINS, _DEPTH_OF_A_SUBJECT = 100, 0.04
@@ -23,7 +21,11 @@ def subject_point(image: Tensor, disparity: Tensor) -> tuple[int, int]:
     weights = _centrality(depth.shape) * _sharpness(grey) * _uprightness(depth) * _prominence(depth)
     votes, edges = np.histogram(depth, _BINS, (0, 1), weights=weights)
     best = ndimage.gaussian_filter1d(votes, _DEPTH_OF_A_SUBJECT * _BINS, mode="constant").argmax()
-    return focus_point(disparity, float(edges[best : best + 2].mean()))
+    at_that_depth = np.abs(depth - edges[best : best + 2].mean()) < 1 / _BINS
+    support = ndimage.gaussian_filter(weights * at_that_depth, 0.03 * max(depth.shape))
+    inner = ndimage.binary_erosion(at_that_depth)
+    y, x = np.unravel_index((support * (at_that_depth + 100 * inner)).argmax(), depth.shape)
+    return int(x) * stride, int(y) * stride
 
 
 def _centrality(shape: tuple[int, ...]) -> np.ndarray:
@@ -32,9 +34,11 @@ def _centrality(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _sharpness(grey: np.ndarray) -> np.ndarray:
-    """The share of the nearby contrast that lies in the finest detail. Where there is no contrast, it is middling."""
-    fine, coarse = (ndimage.uniform_filter(np.abs(grey - ndimage.gaussian_filter(grey, sigma)), 15) for sigma in (1, 4))
-    return ((fine + 0.001) / (coarse + 0.004)) ** 2
+    """How much a little blur flattens the steepest edge nearby, from 0 to 1. Unlike contrast, it favours no texture."""
+    as_it_is, blurred = (
+        ndimage.maximum_filter(np.hypot(*np.gradient(ndimage.gaussian_filter(grey, sigma))), 15) for sigma in (0, 2)
+    )
+    return (np.log((as_it_is + 0.003) / (blurred + 0.001)) / np.log(2.5)).clip(0, 1) ** 3
 
 
 def _uprightness(depth: np.ndarray) -> np.ndarray:
@@ -44,4 +48,4 @@ def _uprightness(depth: np.ndarray) -> np.ndarray:
 
 def _prominence(depth: np.ndarray) -> np.ndarray:
     """A floor or a backdrop is as far as the rest of its row."""
-    return (depth - np.quantile(depth, 0.1, axis=1, keepdims=True)).clip(0, 0.3) + 0.01
+    return (depth - np.quantile(depth, 0.1, axis=1, keepdims=True)).clip(min=0) ** 2 + 0.001
