@@ -19,7 +19,7 @@ from bokehbench.lens import MAX_RADIUS_PX, Lens
 from bokehbench.optics.band import boundary_band, soft_edges
 from bokehbench.optics.blur import blur, smooth_disc
 from bokehbench.optics.highlights import clipped_reach
-from bokehbench.photos.pairs.placing import Placement, refined
+from bokehbench.photos.pairs.placing import Guide, Placement, refined
 
 GAMMA = 2.2
 CLIPPED_LEVEL = 250  # of 255: JPEG moves a clipped value a little
@@ -96,16 +96,20 @@ def fit_targets(
         return [Lens(own, found, GAMMA, f_number=number) for own, number in zip(blurs, f_numbers)]
 
     placements = [
-        refined(place, _structure(small.under(lens)[None])[0], aim, _away_from_outlines(small, lens, small.shape))
+        refined(place, _guide(small, lens, small.under(lens)), aim)
         for place, lens, aim in zip(placements, lenses_at(placements), aims)
     ]
     return [_finished(small, *parts) for parts in zip(targets, lenses_at(placements), placements)]
 
 
-def _away_from_outlines(small: SmallPhoto, lens: Lens, shape: tuple[int, int]) -> np.ndarray:
-    """Plain disc blurs are wrong there, in a way that looks like a shift."""
-    band = boundary_band(soft_edges(small.depth), small.depth, small.at_its_size(lens))
-    return images.resize(band[None].float(), shape)[0].numpy() < 0.5
+def _guide(small: SmallPhoto, lens: Lens, model: Tensor) -> Guide:
+    """At the size of `model`. At outlines plain disc blurs are wrong, in a way that looks like a shift."""
+    own = small.at_its_size(lens)
+    band = boundary_band(soft_edges(small.depth), small.depth, own)
+    sharp = torch.from_numpy(ndimage.maximum_filter((own.radius_px(small.depth) < 1.5).numpy(), 5))
+    band, sharp = images.resize(torch.stack([band, sharp]).float(), (model.shape[1], model.shape[2])).numpy() > 0.5
+    trusted = ~band if band.mean() < 0.8 else np.ones_like(band)
+    return Guide(_structure(model[None])[0], trusted, sharp)
 
 
 def _finished(small: SmallPhoto, target: Tensor, lens: Lens, placement: Placement) -> TargetFit:
@@ -114,8 +118,7 @@ def _finished(small: SmallPhoto, target: Tensor, lens: Lens, placement: Placemen
     shape = images.shape_at((height, width), min(_FINE_PX, max(height, width)))
     radius_px = images.resize(lens.radius_px(small.depth)[None], shape) * max(shape) / max(height, width)
     fine = torch.lerp(_small(small.photo, shape)[0], images.resize(model, shape), (radius_px / 2).clamp(0, 1))
-    usable = _away_from_outlines(small, lens, shape)
-    placement = refined(placement, _structure(fine[None])[0], structure_of(target, shape), usable)
+    placement = refined(placement, _guide(small, lens, fine), structure_of(target, shape))
 
     light, clipped = _small(target, small.shape)
     light = torch.from_numpy(np.stack([placement.moved(channel) for channel in light.numpy()]))

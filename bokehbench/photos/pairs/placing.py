@@ -16,8 +16,9 @@ from skimage import filters, measure, registration, transform
 
 _MOST_MOVE = 0.1  # of the long side, at any corner
 _TILES = 4  # along the long side, which overlap by half
-_POINTS = 20_000
+_LEAST_POINTS, _POINTS = 50, 20_000
 _NEGLIGIBLE_PX = 0.15
+_CLEARLY_BETTER = 0.005  # of a correlation
 
 
 class Placement(NamedTuple):
@@ -103,21 +104,53 @@ def _likeness(photo: np.ndarray, target: np.ndarray) -> float:
     """Their correlation, at whichever size of detail the blur has left the most alike."""
     correlations = []
     for size in (0.7, max(photo.shape) / 200, max(photo.shape) / 80):
-        ours, theirs = (_band(picture, size, 3 * size).ravel() for picture in (photo, target))
-        correlations.append((ours @ theirs + 1e-6) / (np.linalg.norm(ours) * np.linalg.norm(theirs) + 1e-6))
-    return float(max(correlations))
+        correlations.append(_correlation(*(_band(picture, size, 3 * size).ravel() for picture in (photo, target))))
+    return max(correlations)
 
 
-def refined(start: Placement, model: np.ndarray, target: np.ndarray, usable: np.ndarray) -> Placement:
-    """By robust least squares, on the usable pixels that have the most detail in both pictures."""
+def _correlation(ours: np.ndarray, theirs: np.ndarray) -> float:
+    """Of two bands, whose means are 0. Two flat ones are alike."""
+    return float((ours @ theirs + 1e-6) / (np.linalg.norm(ours) * np.linalg.norm(theirs) + 1e-6))
+
+
+class Guide(NamedTuple):
+    """What a target is laid on. All are [H, W]."""
+
+    model: np.ndarray  # the structure of the photo under the fitted lens
+    trusted: np.ndarray  # where plain disc blurs are a fair model
+    sharp: np.ndarray  # what is in focus, with its outline
+
+
+def refined(start: Placement, guide: Guide, target: np.ndarray) -> Placement:
+    """The whole frame fixes scale and rotation best. But a wide blur can mislead, so that fit has two rivals.
+
+    They are the fit of what is in focus, and no move at all. The finest detail decides between them.
+    """
+    found = _least_squares(start, guide.model, target, guide.trusted)
+    fine = _band(guide.model, 0.7, 2).ravel()
+
+    def likeness(placement: Placement) -> float:
+        return _correlation(fine, _band(placement.moved(target, order=3), 0.7, 2).ravel())
+
+    for rival in (_least_squares(Placement(), guide.model, target, guide.sharp), Placement()):
+        margin = _CLEARLY_BETTER if rival != Placement() else 0
+        if likeness(rival) > likeness(found) + margin:
+            found = rival
+    return found
+
+
+def _least_squares(start: Placement, model: np.ndarray, target: np.ndarray, usable: np.ndarray) -> Placement:
+    """A robust fit, on the usable pixels that have the most detail in both pictures."""
     model, target = (ndimage.gaussian_filter(one, 0.8) - ndimage.gaussian_filter(one, 3) for one in (model, target))
     detail = np.minimum(
         *(np.hypot(*np.gradient(ndimage.gaussian_filter(one, 1))) for one in (model, start.moved(target)))
     )
     inside = start.moved(np.pad(np.ones(np.subtract(model.shape, 12), np.float32), 6)) > 0.99
     inside[:4] = inside[-4:] = inside[:, :4] = inside[:, -4:] = False
-    detail = ndimage.uniform_filter(detail, 5) * inside * np.where(usable, 1, 0.01)
-    count = min(_POINTS, model.size // 4)
+    detail = ndimage.uniform_filter(detail, 5) * inside * usable
+    count = min(_POINTS, model.size // 4, np.count_nonzero(detail > 0))
+    if count < _LEAST_POINTS:
+        return start
     rows, columns = np.unravel_index(np.argpartition(detail.ravel(), -count)[-count:], model.shape)
     spline, wanted = ndimage.spline_filter(target, mode="nearest"), model[rows, columns]
     side = max(model.shape)
