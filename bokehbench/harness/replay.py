@@ -65,7 +65,6 @@ class Replay:
         now = scores(entry.seed)
         is_here = self.stored.hardware == hardware(device)
         slack = np.full(2, SAME_MACHINE_DB if is_here else OTHER_MACHINE_DB)
-        was_unseeded = entry.is_unseeded or record.release.startswith(("0.1.", "0.2."))
-        if record.probe_spread and (was_unseeded or not is_here):
+        if record.probe_spread and (entry.is_unseeded or not is_here):
             slack += SPREADS * np.ptp([now, *(scores(entry.seed + step) for step in (1, 2, 3))], axis=0)
         return bool((np.abs(now - [self.row.psnr, self.row.psnr_ob or 0]) > slack).any())

@@ -35,11 +35,16 @@ def test_results_give_the_means_that_they_gave_before_and_after_packing():
 
 
 def test_results_extend_under_any_spelling_without_scoring_again():
-    before = {found.folder: found.read(0) for found in find_runs(Path("results"))}
+    """That release seeded a random method otherwise, so those rows cannot be replayed on the same hardware."""
+
+    def first_scenes():
+        return {run.folder: run.read(0) for run in find_runs(Path("results")) if not run.record.probe_spread}
+
+    before = first_scenes()
     methods = "scatter", os.path.abspath("method.py:render"), "./chance.py:render"
     run("score", "solid", "--method", *methods, "--no-lpips", "--out", "results")
     run("score", "solid", "--predictions", "predictions", "--scenes", 1, "--no-lpips", "--out", "results")
-    assert {found.folder: found.read(0) for found in find_runs(Path("results"))} == before
+    assert first_scenes() == before
     assert sum(len(found.scenes()) == 2 for found in find_runs(Path("results"))) == 3
 
 

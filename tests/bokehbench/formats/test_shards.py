@@ -52,8 +52,8 @@ def test_damaged_shard_is_named_with_a_command_that_repairs_it(data, own_data, d
 
 
 def test_newer_format_is_refused(own_data):
-    edit_manifest(own_data, lambda manifest: manifest.update(format_version=3))
-    assert "format version 3 is newer" in refused("verify", own_data)
+    edit_manifest(own_data, lambda manifest: manifest.update(format_version=99))
+    assert "format version 99 is newer" in refused("verify", own_data)
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def predict(data, folder, make=lambda sample, lens: sample.bokeh(lens), name="{}
         (lambda sample, lens: (sample.bokeh(lens) + sample.image) / 2, "too little blur"),
         (lambda sample, lens: sample.bokeh(lens % 4 + 12), "too much blur"),
         (lambda sample, lens: sample.bokeh(lens ^ 3), "taken as nearer"),
-        (lambda sample, lens: sample.image.roll(5, 2), "worse than the unblurred input"),
+        (lambda sample, lens: sample.image.roll(5, 2), "worse than the input itself"),
     ],
 )
 def test_mistake_is_stored_and_unranked_if_proven_and_marked_if_not(data, tmp_path, make, cause):
