@@ -77,6 +77,14 @@ class TrackName(NamedTuple):
         """Its lenses and regions are the dataset's own."""
         return not (self.size or self.is_blurred)
 
+    @property
+    def label(self) -> str:
+        """For a board's name."""
+        if not self.is_blurred:
+            return str(self)
+        depth = "" if self.kind == CLEAN else str(self._replace(size=None, is_blurred=False))
+        return ", ".join(filter(None, ("refocusing", depth, f"{self.size} px" if self.size else "")))
+
     def __str__(self) -> str:
         name = _BLURRED * self.is_blurred + self.kind
         return name + (f":{self.argument}" if self.argument else "") + (f"@{self.size}px" if self.size else "")

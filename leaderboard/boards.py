@@ -18,10 +18,10 @@ from bokehbench.formats.shipped import published_runs
 from bokehbench.leaderboard import statistics
 from bokehbench.leaderboard.contenders import Contender, contenders_of
 from bokehbench.leaderboard.standing import Standing, Status
-from bokehbench.leaderboard.suites import SUITES, USUAL_SUITE, Suite, board_lengths, set_name, suite_of
+from bokehbench.leaderboard.suites import REFOCUS_SUITE, SUITES, USUAL_SUITE, Suite, board_lengths, set_name, suite_of
 from bokehbench.measures import Column, known_metrics
 from bokehbench.regions import WELL_FITTED
-from bokehbench.tracks import ABLATION, CLEAN
+from bokehbench.tracks import ABLATION, CLEAN, TrackName
 
 _MOST_BLURS, _MOST_DIGITS = 8, 8
 
@@ -60,7 +60,8 @@ class Board:
     @cached_property
     def ranking(self) -> Column:
         """The first that the board has of: the user's choice, its suite's, its dataset's, and the usual one."""
-        wishes = self.rank_by, self.suite and self.suite.rank_by, self.record.rank_by, USUAL_SUITE.rank_by
+        suite = REFOCUS_SUITE if TrackName.parse(self.record.track).is_blurred else self.suite
+        wishes = self.rank_by, suite and suite.rank_by, self.record.rank_by, USUAL_SUITE.rank_by
         return next((c for wish in wishes for c in self.filled or self.columns if c.name == wish), self.columns[0])
 
     @property
@@ -210,7 +211,7 @@ def _named(boards: list[Board]) -> list[Board]:
         if uses[board.name] > 1:
             details.append(f"id {record.dataset_id[:8]}, protocol {record.protocol}")
         if record.track != CLEAN:
-            details.append(record.track)
+            details.append(TrackName.parse(record.track).label)
         if board.beside_longer:
             details.append("lite")
         named.append(replace(board, name=f"{board.name} ({', '.join(details)})" if details else board.name))

@@ -94,6 +94,7 @@ SUITES = (
     ),
 )
 USUAL_SUITE = SUITES[0]  # a board that is in no suite, and whose dataset does not say, is ranked as this one is
+REFOCUS_SUITE = SUITES[4]  # every board whose input is blurred is ranked as this one is
 
 
 def official_sets() -> dict[str, TestSet]:

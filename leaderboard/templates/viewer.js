@@ -5,7 +5,7 @@ const OWN_CREDIT = "The credits and licences of this scene's sources are in its 
 
 function thumbnail({ name, file }, index) {
   const button = Object.assign(document.createElement("button"), { type: "button" });
-  button.append(Object.assign(new Image(), { src: file, alt: "", loading: "lazy" }), name);
+  button.append(Object.assign(new Image(), { src: file, alt: "", loading: "lazy" }), name.replaceAll(",", ",\u200b"));
   button.addEventListener("click", () => { part("method").selectedIndex = index; draw(); });
   return button;
 }
