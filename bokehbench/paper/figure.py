@@ -96,7 +96,7 @@ def draw(panels: Sequence[Panels], cases: Sequence[Case], names: Sequence[str], 
     cell = _WIDTH_INCHES / (len(names) + 2)
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore", category=UserWarning):  # type: ignore[arg-type]
         headings = [_heading(name, 0.95 * cell) for name in ("Input", *names, "Truth")]
-        margins = 0.6 + max(heading.count("\n") for heading in headings) * 1.2 * _FONT_PT / 72
+        margins = 0.6 + max(heading.count("\n") for heading in headings) * 1.5 * _FONT_PT / 72
         figure = Figure(figsize=(_WIDTH_INCHES, cell * sum(heights) + margins), layout="constrained")
         figure.get_layout_engine().set(w_pad=0.004, h_pad=0.008, wspace=0, hspace=0)  # type: ignore[union-attr,call-arg]
         grid = figure.add_gridspec(len(heights), 2 * len(names) + 4, height_ratios=heights)

@@ -148,7 +148,7 @@ def _least_squares(start: Placement, model: np.ndarray, target: np.ndarray, usab
     inside = start.moved(np.pad(np.ones(np.subtract(model.shape, 12), np.float32), 6)) > 0.99
     inside[:4] = inside[-4:] = inside[:, :4] = inside[:, -4:] = False
     detail = ndimage.uniform_filter(detail, 5) * inside * usable
-    count = min(_POINTS, model.size // 4, np.count_nonzero(detail > 0))
+    count = min(_POINTS, model.size // 4, int(np.count_nonzero(detail > 0)))
     if count < _LEAST_POINTS:
         return start
     rows, columns = np.unravel_index(np.argpartition(detail.ravel(), -count)[-count:], model.shape)

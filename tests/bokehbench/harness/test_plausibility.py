@@ -39,7 +39,7 @@ def predict(data, folder, make=lambda sample, lens: sample.bokeh(lens), name="{}
 def test_mistake_is_stored_and_unranked_if_proven_and_marked_if_not(data, tmp_path, make, cause):
     assert cause in run(*predict(data, tmp_path / "p", make))
     row = board(tmp_path / "rows").loc["p"]
-    is_a_guess = any(word in cause for word in ("blur", "shifted", "nearer"))
+    is_a_guess = any(word in cause for word in ("blur", "shifted", "nearer", "worse"))
     assert (row.status, row.marks, cause in row.notes) == ("ranked" if is_a_guess else "unranked", "?", True)
     sample = Dataset(data)[0]
     expected = metrics.score(make(sample, 5), sample.bokeh(5), sample.band(5), lpips=False)["psnr"]

@@ -52,14 +52,14 @@ def test_method_may_spawn_workers_cache_by_its_name_and_read_no_stdin_under_any_
     )
 
 
-def test_method_that_dies_beside_its_pool_is_reported_and_its_changed_weights_make_no_row(data):
+def test_method_that_dies_beside_its_pool_is_reported_and_its_changed_weights_make_no_row(lights):
     Path("gain.txt").write_text("1.0")
     os.utime("gain.txt", (1e9, 1e9))
     Path("my.py").write_text(
         "import concurrent.futures, multiprocessing, os\n"
         "GAIN = float(open('gain.txt').read())\n"
         "def f(image, disparity, lens):\n"
-        "    if len(disparity) == 64 and GAIN == 1:\n"
+        "    if len(disparity) == 96 and GAIN == 1:\n"
         "        pool = concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context('fork'))\n"
         "        with open('child', 'w') as file, open('gain.txt', 'w') as weights:\n"
         "            file.write(str(pool.submit(os.getpid).result())), weights.write('0.5')\n"
@@ -68,7 +68,7 @@ def test_method_that_dies_beside_its_pool_is_reported_and_its_changed_weights_ma
         "f.card = {'weights': ['gain.txt']}\n"
     )
     with pytest.raises(BokehError, match=r"(?s)gain.txt was edited.*signal"):
-        evaluate(data, "my.py:f", out="rows", scenes=2, lpips=False)
+        evaluate(lights, "my.py:f", out="rows", scenes=2, lpips=False)
     assert [len(found.table()) for found in find_runs(Path("rows"))] == [0]
     wait_for(lambda: has_ended(int(Path("child").read_text())))
 

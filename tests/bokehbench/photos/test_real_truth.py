@@ -97,7 +97,8 @@ def test_set_gets_its_id_from_its_shards_and_a_part_or_an_edit_makes_none(monkey
     assert "b.png was edited" in refused(*IMPORT, "edited")
 
 
-def test_f_number_and_rotation_come_from_exif_and_any_name_or_clutter_is_borne():
+def test_f_number_and_rotation_come_from_exif_and_any_name_or_clutter_is_borne(monkeypatch):
+    monkeypatch.setattr("bokehbench.errors.log.propagate", False)  # pytest-xdist cannot pass on such a name
     name = os.fsdecode(b"caf\xe9\r=1")
     save_pair(name)
     tags = Image.Exif()
