@@ -1,13 +1,15 @@
 """What a reader must know before citing a table's figures."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from operator import attrgetter
 
 from bokehbench.leaderboard.boards import Board
 from bokehbench.leaderboard.standing import DOUBTED, MARKS, Standing
 from bokehbench.measures import Column
 
 FEW_SCENES = 10
+_NAME = attrgetter("name")
 RANGES = (
     "In brackets are the best and worst place that paired tests over the scenes allow, at 5% after Holm's correction."
 )
@@ -21,30 +23,30 @@ def notes(boards: Sequence[Board]) -> list[str]:
     return [*row_notes(standings), *dict.fromkeys(line for board in boards for line in board_notes(board))]
 
 
-def row_notes(standings: Sequence[Standing]) -> list[str]:
+def row_notes(standings: Sequence[Standing], name_of: Callable[[Standing], str] = _NAME) -> list[str]:
     used = "".join(one.marks for one in standings)
     return [
         *(f"{mark} {note}" for mark, note in MARKS.items() if mark in used),
-        *doubts(standings),
-        *outdated(standings),
+        *doubts(standings, name_of),
+        *outdated(standings, name_of),
     ]
 
 
-def doubts(standings: Iterable[Standing]) -> list[str]:
+def doubts(standings: Iterable[Standing], name_of: Callable[[Standing], str] = _NAME) -> list[str]:
     lines = []
     for one in standings:
         if one.doubts:
             outcome = " is not ranked" if one.is_mistaken else ""
-            lines.append(f"{DOUBTED} {one.name} on {one.record.dataset}{outcome}: {' '.join(one.doubts)}")
+            lines.append(f"{DOUBTED} {name_of(one)} on {one.record.dataset}{outcome}: {' '.join(one.doubts)}")
     return list(dict.fromkeys(lines))
 
 
-def outdated(standings: Iterable[Standing]) -> list[str]:
+def outdated(standings: Iterable[Standing], name_of: Callable[[Standing], str] = _NAME) -> list[str]:
     """A line naming the rows that the built-in methods would not give today, if there are any."""
     sets = defaultdict[str, dict[str, None]](dict)
     for one in standings:
         if one.is_outdated:
-            sets[f"{one.name} (version {one.record.card.version})"][one.record.dataset] = None
+            sets[f"{name_of(one)} (version {one.record.card.version})"][one.record.dataset] = None
     places = "; ".join(f"{method} on {', '.join(names)}" for method, names in sets.items())
     return [f"Not of the method's present version: {places}."] if places else []
 

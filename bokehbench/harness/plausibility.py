@@ -81,7 +81,7 @@ def _other_lens(steps: np.ndarray, sharper: float) -> str:
     elif sharper < 0.1:
         cause = "it has too much blur; is the radius taken for a diameter, or the disparity stretched?"
     elif (steps == (step := np.bincount(steps).argmax())).mean() > 0.7:
-        cause = f"the pictures are shifted by {step} in the order of lenses.csv"
+        cause = f"it may misread the focus, or its pictures may be shifted by {step} in the order of lenses.csv"
     else:
         cause = "are the pictures in the order of lenses.csv, and is larger disparity taken as nearer?"
     return f"it matches another lens's truth much better than its own: {cause}"

@@ -71,7 +71,7 @@ def _about_the_stars(layout: Layout) -> Iterator[str]:
 def _about_the_rows(layout: Layout, rows: Sequence[Standing]) -> list[str]:
     names = {one.name for one in rows}
     shown = [one for comparison in layout.comparisons for one in comparison.board.standings if one.name in names]
-    return list(map(latex, row_notes(shown)))
+    return list(map(latex, row_notes(shown, lambda one: layout.names.cells[one.name].text)))
 
 
 def comparison_caption(layout: Layout, time: bool) -> Iterator[str]:

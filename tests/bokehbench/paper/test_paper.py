@@ -199,3 +199,16 @@ def test_long_names_stand_whole_over_their_own_columns(monkeypatch):
 def test_every_citation_is_known_and_the_citation_file_is_of_this_release():
     assert {one.cite for one in (*BUILTINS.values(), *METRICS)} - {""} <= references().keys()
     assert f"version: {bokehbench.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+def test_caption_names_a_doubted_row_by_its_title(data, results, tmp_path):
+    def weak(image, disparity, lens):
+        return image.roll(5, 2)
+
+    folder = shutil.copytree(results, tmp_path / "rows")
+    evaluate(data, weak, name="mine:weak", out=folder, lpips=False)
+    titles = "--title", "Ours", "--title", "Moved"
+    shown = "--against", "rvr", "--image", "000000_00"
+    run("paper", folder, "--method", EXAMPLE, "mine:weak", *titles, *shown, "--data", data, "--out", tmp_path / "paper")
+    table = (tmp_path / "paper/ablation.tex").read_text()
+    assert ("? Moved on mini: It is worse" in table, "mine:weak" in table) == (True, False)
