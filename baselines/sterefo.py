@@ -10,7 +10,7 @@ from bokehbench.aperture import Aperture
 from bokehbench.baselines.levels import Levels
 from bokehbench.lens import Lens, ball_shape
 from bokehbench.method import Render
-from bokehbench.optics.blur import blur, encode, finest_float, hard_disc, stack
+from bokehbench.optics.blur import blur_finely, encode, hard_disc, stack
 from bokehbench.optics.planes import composite
 
 _LARGEST_KERNEL = 11
@@ -42,5 +42,5 @@ def _blur_small(plane: Tensor, radius_px: float, shape: Aperture) -> Tensor:
     scale = min(1.0, _LARGEST_KERNEL / (2 * math.floor(radius_px) + 3))
     size = [max(1, math.floor(scale * side)) for side in plane.shape[1:]]
     small = functional.interpolate(plane[None], size, mode="bilinear")
-    small = blur(small.to(finest_float(small.device)), [hard_disc(scale * radius_px, shape)])
+    small = blur_finely(small[0], hard_disc(scale * radius_px, shape))[None]
     return functional.interpolate(small.float(), plane.shape[1:], mode="bilinear")[0]

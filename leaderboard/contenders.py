@@ -15,6 +15,7 @@ from bokehbench.errors import log
 from bokehbench.formats.gaps import verdict
 from bokehbench.formats.results import Run, keyed_table
 from bokehbench.formats.rows import RunRecord, SceneRows, Suspicion
+from bokehbench.measures import USUAL_COLUMNS
 
 
 @dataclass(frozen=True)
@@ -134,11 +135,12 @@ def _checked_for_reuse(one: Contender, everyone: Sequence[Contender]) -> Contend
     ours = one.record
     if ours.origin != "predictions" or not ours.card.needs_disparity:
         return one
+    psnr = USUAL_COLUMNS[0].key
     for other in everyone:
         theirs = other.record
         if (theirs.origin, theirs.dataset_id) == (ours.origin, ours.dataset_id) and theirs.track != ours.track:
             both = one.rows.merge(other.rows, on=["scene", "lens"])
-            if theirs.time <= ours.time and len(both) and (both["psnr@1_x"] == both["psnr@1_y"]).mean() > 0.5:
+            if theirs.time <= ours.time and len(both) and (both[f"{psnr}_x"] == both[f"{psnr}_y"]).mean() > 0.5:
                 cause = (
                     f"the same pictures are scored on the tracks {theirs.track} and {ours.track}; "
                     "give `export` the flags that you give `score`, and render them again"

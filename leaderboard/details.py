@@ -103,5 +103,5 @@ def _source(one: Standing, hardware: str) -> str:
     if hardware:
         text += f" Timed on {hardware}."
     if record.weights:
-        text += f" Weights: {'; '.join(f'{name} {sha256[:12]}' for name, sha256 in sorted(record.weights.items()))}."
+        text += f" Weights: {one.weights}."
     return text

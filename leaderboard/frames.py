@@ -70,7 +70,7 @@ def _summary(board: Board, one: Standing) -> Line:
         "lossy": one.is_lossy,
         "origin": record.origin,
         "shipped": not one.contender.own_scenes,
-        "weights": "; ".join(f"{name} {sha256[:12]}" for name, sha256 in sorted(record.weights.items())),
+        "weights": one.weights,
         **record.card.model_dump(
             include={"version", "description", "paper", "code", "parameters", "training_data", "needs_disparity"}
         ),

@@ -106,6 +106,11 @@ class Standing:
         return "".join(mark for mark in holds if holds[mark])
 
     @property
+    def weights(self) -> str:
+        """Each file's name, and the start of its hash."""
+        return "; ".join(f"{name} {sha256[:12]}" for name, sha256 in sorted(self.record.weights.items()))
+
+    @property
     def hardware(self) -> list[str]:
         return sorted(set(self.rows.hardware) - {""})
 

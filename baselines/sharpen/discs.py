@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bokehbench.base.simd import bare_kernel, like, load, store
+from bokehbench.base.simd import bare_kernel, inlined, like, load, store
 
 RUNGS_A_PX = 8
 _ROW_SAMPLES = 16
@@ -60,28 +60,37 @@ def discs_up_to(last_rung: int) -> Discs:
     return discs
 
 
+@inlined
+def _row_of(discs: Discs, rung: int, row: int, centre: int) -> tuple[int, int, int]:
+    """Where a disc's row steps up and down in a picture, and where its steps are in `discs`. All count floats."""
+    start = discs.starts[rung, abs(row)]
+    return 4 * (centre - start), 4 * (centre + start), 16 * (rung * discs.starts.shape[1] + abs(row))
+
+
+@inlined
+def _reached_rows(points: Points, discs: Discs, height: int, width: int) -> tuple[int, int]:
+    most_rows = discs.starts.shape[1]
+    return max(0, points.pixels[0] // width - most_rows), min(height, points.pixels[-1] // width + most_rows)
+
+
 @bare_kernel
 def spread(
     values: np.ndarray, points: Points, discs: Discs, weights: np.ndarray, scratch: np.ndarray, total: np.ndarray
 ) -> None:
     """Add the discs of `values`, [N, 4], to `total`, times `weights`, [H, W]. `scratch` is zero, and is left so."""
     height, width, _ = total.shape
-    most_rows = discs.starts.shape[1]
+    top, bottom = _reached_rows(points, discs, height, width)
     for number in range(len(points.pixels)):
         rung = points.rungs[number]
         value = load(values, 4 * number, 4)
         for row in range(-discs.reach[rung], discs.reach[rung] + 1):
-            centre = points.pixels[number] + row * width
-            start = discs.starts[rung, abs(row)]
-            steps = 16 * (rung * most_rows + abs(row))
-            left = 4 * (centre - start)
-            right = 4 * (centre + start)
+            left, right, steps = _row_of(discs, rung, row, points.pixels[number] + row * width)
             store(scratch, left, load(scratch, left, 4) + value * load(discs.steps, steps, 4))
             store(scratch, left + 4, load(scratch, left + 4, 4) + value * load(discs.steps, steps + 4, 4))
             store(scratch, right, load(scratch, right, 4) + value * load(discs.steps, steps + 8, 4))
             store(scratch, right + 4, load(scratch, right + 4, 4) + value * load(discs.steps, steps + 12, 4))
     zero = like(load(scratch, 0, 4), 0.0)
-    for y in range(max(0, points.pixels[0] // width - most_rows), min(height, points.pixels[-1] // width + most_rows)):
+    for y in range(top, bottom):
         running = zero
         for x in range(width):
             place = 4 * (y * width + x)
@@ -96,9 +105,9 @@ def collect(
 ) -> None:
     """Fill `values` with each disc's mean of `picture` times `weights`."""
     height, width, _ = picture.shape
-    most_rows = discs.starts.shape[1]
+    top, bottom = _reached_rows(points, discs, height, width)
     zero = like(load(scratch, 0, 4), 0.0)
-    for y in range(max(0, points.pixels[0] // width - most_rows), min(height, points.pixels[-1] // width + most_rows)):
+    for y in range(top, bottom):
         running = zero
         for x in range(width - 1, -1, -1):
             place = 4 * (y * width + x)
@@ -108,11 +117,7 @@ def collect(
         rung = points.rungs[number]
         total = zero
         for row in range(-discs.reach[rung], discs.reach[rung] + 1):
-            centre = points.pixels[number] + row * width
-            start = discs.starts[rung, abs(row)]
-            steps = 16 * (rung * most_rows + abs(row))
-            left = 4 * (centre - start)
-            right = 4 * (centre + start)
+            left, right, steps = _row_of(discs, rung, row, points.pixels[number] + row * width)
             up = load(scratch, left, 4) * load(discs.steps, steps, 4)
             up = up + load(scratch, left + 4, 4) * load(discs.steps, steps + 4, 4)
             down = load(scratch, right, 4) * load(discs.steps, steps + 8, 4)

@@ -65,6 +65,11 @@ def blur(planes: Tensor, kernels: Sequence[np.ndarray]) -> Tensor:
     return convolve(planes, centred.to(planes.dtype).to(planes.device))
 
 
+def blur_finely(plane: Tensor, kernel: np.ndarray) -> Tensor:
+    """`blur`, for one plane [C, H, W], in the finest float that its device has."""
+    return blur(plane.to(finest_float(plane.device))[None], [kernel])[0]
+
+
 def convolve(planes: Tensor, kernels: Tensor) -> Tensor:
     """`blur`, for kernels [P, side, side] that may have gradients."""
     half = kernels.shape[-1] // 2

@@ -114,7 +114,7 @@ def composite_in_torch(
     def surfaces() -> Iterator[Tensor]:
         total = None
         for plane, kernel, is_last in zip(planes.dense(gamma, device), kernels, closes):
-            blurred = blur.blur(plane.to(blur.finest_float(device))[None], [kernel])[0]
+            blurred = blur.blur_finely(plane, kernel)
             total = blurred if total is None else total + blurred
             if is_last:
                 yield total / total[3:].clamp(min=1)

@@ -96,6 +96,6 @@ class Release:
             for weight, alpha, kernel in zip(planes.weights, planes.alphas, plane_kernels(CENTRES, PLANES, lens)):
                 colour = torch.lerp(image, planes.background, resize_by_corners(weight[None], image.shape[1:])[0])
                 plane = torch.cat([blur.power(colour.clamp(min=0), lens.gamma) * alpha, alpha])
-                yield blur.blur(plane.to(blur.finest_float(image.device))[None], [kernel])[0]
+                yield blur.blur_finely(plane, kernel)
 
         return blur.encode(blur.stack(blurred(), self.normalise), lens.gamma)

@@ -70,13 +70,12 @@ class CpuRenderer:
         rows = range(self.size) if rows is None else rows
         window = np.array([(0, rows.start), (self.size, rows.stop)])
         for ring in rings(lenses, rays, pattern, sharing) if rows else ():
-            focuses = sorted({lenses[number].focus for number in ring.weights})
-            shifts = np.stack([ring.shifts(focus) for focus in focuses], 1)
+            shifts, focus_of = ring.refocusing(lenses)
             for start, sums in self._tile_sums(ring, shifts, window):
                 (left, top), (right, bottom) = start.clip(*window), (start + sums.shape[2:0:-1]).clip(*window)
                 inside = sums[:, top - start[1] : bottom - start[1], left - start[0] : right - start[0]]
                 for number, weight in ring.weights.items():
-                    out[number, top:bottom, left:right] += weight * inside[focuses.index(lenses[number].focus)]
+                    out[number, top:bottom, left:right] += weight * inside[focus_of[number]]
         return out
 
     def _tile_sums(self, ring: Ring, shifts: np.ndarray, window: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

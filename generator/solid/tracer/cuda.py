@@ -57,27 +57,27 @@ class CudaRenderer:
         patches = {side: self._upload(found, np.int32) for side, found in by_side.items() if len(found)}
         with torch.cuda.device(self.device if self.device.type == "cuda" else -1):
             for ring in views:
-                focuses = sorted({lenses[number].focus for number in ring.weights})
-                sums = self._sum_ring(ring, focuses, rows, patches)
+                shifts, focus_of = ring.refocusing(lenses)
+                sums = self._sum_ring(ring, shifts, rows, patches)
                 for number, weight in ring.weights.items():
-                    in_focus = sums[focuses.index(lenses[number].focus), ..., :3]
+                    in_focus = sums[focus_of[number], ..., :3]
                     out[number, rows.start : rows.stop].add_(in_focus, alpha=weight)
         return out
 
-    def _sum_ring(self, ring: Ring, focuses: Sequence[float], rows: range, patches: dict[int, Tensor]) -> Tensor:
+    def _sum_ring(self, ring: Ring, shifts: np.ndarray, rows: range, patches: dict[int, Tensor]) -> Tensor:
         """[focuses, rows, W, 4]. Each view is drawn once, on a canvas that covers the frame at every focus."""
         size = self.scene.size
-        shifts = np.stack([ring.shifts(focus) for focus in focuses], 1)  # [views, focuses, (x, y)]
+        focuses = shifts.shape[1]
         most = shifts.max((0, 1))
         width, height = (most - shifts.min((0, 1)) + (size, len(rows))).tolist()
         views = self._upload(np.column_stack([ring.points, ring.offsets + most - (0, rows.start)]), np.float32)
         starts = self._upload((most - shifts) @ (1, width), np.int32)
         most_patches = max(map(len, patches.values()), default=1)
         at_once = max(1, min(_PIXELS_AT_ONCE // (height * width), _JOBS_AT_ONCE // most_patches))
-        sums = torch.zeros(len(focuses), len(rows), size, 4, device=self.device)
+        sums = torch.zeros(focuses, len(rows), size, 4, device=self.device)
         for batch, batch_starts in zip(views.split(at_once), starts.split(at_once)):
             colours = self._shaded(batch.clone(), height, width, patches)  # a copy is aligned, so it compiles once
-            grid = _programs(len(rows) * size, LANES), len(focuses)
+            grid = _programs(len(rows) * size, LANES), focuses
             kernels.add_views[grid](
                 sums, colours, batch_starts.clone(), len(batch), height, width, len(rows), size, LANES
             )

@@ -45,6 +45,12 @@ class Ring:
         """The whole pixels, (x, y), by which each view must move to be in focus at this disparity."""
         return np.floor(self.points * focus - self.offsets + 0.5).astype(np.int64)
 
+    def refocusing(self, lenses: Sequence[Lens]) -> tuple[np.ndarray, dict[int, int]]:
+        """The shifts for each different focus that it serves, [views, focuses, 2]; and which of them is each lens's."""
+        focuses = sorted({lenses[number].focus for number in self.weights})
+        shifts = np.stack([self.shifts(focus) for focus in focuses], 1)
+        return shifts, {number: focuses.index(lenses[number].focus) for number in self.weights}
+
 
 def centre_view() -> Ring:
     """One sample at the centre of each pixel."""
