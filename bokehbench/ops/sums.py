@@ -33,6 +33,10 @@ class _Transforms:
         kernel = kernel.to(self.like.dtype).to(self.like.device)
         return self.of_padded(functional.pad(kernel, (self.reach - len(kernel) // 2,) * 4))
 
+    def blank_spectrum(self) -> Tensor:
+        height, width = self.size
+        return self.like.new_zeros(*self.like.shape[:2], height, width // 2 + 1, dtype=self.like.dtype.to_complex())
+
     def of_padded(self, picture: Tensor) -> Tensor:
         return torch.fft.rfft2(picture, self.size)
 
@@ -55,7 +59,7 @@ class Spread(torch.autograd.Function):
         context.save_for_backward(values, places)
         context.ladder = ladder
         fft = _Transforms(values, ladder)
-        total = torch.zeros_like(fft.of_padded(values))
+        total = fft.blank_spectrum()
         for rung in ladder.rungs:
             total += fft.of_padded(values * share_of(rung, places)) * fft.kernel(rung, normalised=False)
         return fft.to_frame(total)

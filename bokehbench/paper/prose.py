@@ -83,7 +83,7 @@ def comparison_caption(layout: Layout, time: bool) -> Iterator[str]:
     yield from _about_the_stars(layout)
     yield from _about_the_rows(layout, layout.rows)
     if time:
-        times = layout.times()
+        times = layout.times
         machines = sorted({times[one.name].hardware for one in layout.rows if one.name in times} - {""})
         ran_on = latex("; ".join(machines) or "an unknown machine")
         yield f"Times are for one image of {latex(boards[0].set_name)}, on {ran_on}."

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from bokehbench.errors import BokehError
 from bokehbench.leaderboard import details, views
@@ -54,11 +55,12 @@ class Layout:
     def _cost(self, head: str, text: Callable[[Standing], str]) -> TableColumn:
         return views.text_column(head, map(text, self.rows))
 
+    @cached_property
     def times(self) -> dict[str, details.Times]:
         return details.times(self.comparisons[0].board)
 
     def _seconds(self, one: Standing) -> str:
-        times = self.times().get(one.name)
+        times = self.times.get(one.name)
         seconds = times.each_image(self.comparisons[0].board) if times else math.nan
         return "" if math.isnan(seconds) else f"{seconds:.2f}"
 

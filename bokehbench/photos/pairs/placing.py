@@ -7,6 +7,7 @@ place is refined against the photo under that lens.
 import cmath
 import math
 import warnings
+from functools import cache
 from itertools import product
 from typing import NamedTuple
 
@@ -129,6 +130,7 @@ def refined(start: Placement, guide: Guide, target: np.ndarray) -> Placement:
     found = _least_squares(start, guide.model, target, guide.trusted)
     fine = _band(guide.model, 0.7, 2).ravel()
 
+    @cache
     def likeness(placement: Placement) -> float:
         return _correlation(fine, _band(placement.moved(target, order=3), 0.7, 2).ravel())
 
