@@ -67,7 +67,7 @@ def position_map(height: int, width: int) -> Tensor:
 
 
 def _load(checkpoint: Path) -> nn.Module:
-    """The checkpoint's shapes tell which size of network it is."""
+    """Load a checkpoint. Its tensors' shapes tell which size of network it is."""
     clone = next((path for path in checkpoint.absolute().parents if (path / _PACKAGE / "model.py").is_file()), None)
     if clone is None:
         raise BokehError(f"{checkpoint}: is not in a clone of Bokehlicious; put it in the clone's checkpoints folder.")

@@ -18,7 +18,7 @@ class Levels:
         self.at = lru_cache(maxsize=1)(self._slice)
 
     def _slice(self, blur: float) -> tuple[list[int], Planes]:
-        """The numbers of the levels that hold pixels, far to near, and their planes."""
+        """Return the numbers of the levels that hold pixels, far to near, and their planes."""
         place, top = self.disparity.astype(np.float64) * blur, math.ceil(blur) - 1
         first = (np.ceil(place - 1) if self.overlap else np.rint(place)).clip(0, top)
         last = np.floor(place + 1).clip(0, top) if self.overlap else first

@@ -203,7 +203,7 @@ def _datasets() -> Figures:
 
 
 def _scene_outside_kernels(recipe: str, label: str, indices: tuple[int, ...]) -> Figures:
-    """The scenes get few views, which moves only the time inside the kernels."""
+    """Time a scene's work outside the kernels. It gets few views, which changes only the time inside them."""
     few = {"rays": 16} | ({"sky_rays": 16} if "lights" in recipe else {})
     maker_of(recipe, size=64, **few)(indices[0])  # compiles
     maker = maker_of(recipe, **few)

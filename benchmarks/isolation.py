@@ -24,7 +24,7 @@ EXAMPLE, SCENES = Path(__file__).resolve().parents[1] / "examples/two_layers.py"
 
 
 def boundary(method: Any, dataset: Dataset) -> tuple[float, float]:
-    """The seconds to start a method, and to get a scene's pictures from it."""
+    """Return the seconds to start a method, and to get a scene's pictures from it."""
     entry, sample = MethodEntry(method), dataset[0]
 
     def scene() -> None:

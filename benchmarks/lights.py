@@ -53,7 +53,7 @@ def agreement() -> None:
 @click.argument("dataset")
 @click.argument("scenes", type=int, nargs=-1)
 def convergence(dataset: str, scenes: Sequence[int]) -> None:
-    """The stored truths of test-lights, in DATASET, against four times the samples in another pattern."""
+    """Compare the stored truths of test-lights, in DATASET, with four times the samples in another pattern."""
     assets, samples = scene_maker(TEST).assets, Samples(4 * TEST.rays, 4 * TEST.sky_rays, 4 * TEST.lamp_points, 1)
     for index in scenes or SOME_SCENES:
         sample, draw = Dataset(dataset)[index], draw_scene(TEST, assets, index)
@@ -66,7 +66,7 @@ def convergence(dataset: str, scenes: Sequence[int]) -> None:
 
 @main.command()
 def lamps() -> None:
-    """The first night scene's lamps alone, at 256 px, from the lamp and from views. Run it on an idle machine."""
+    """Trace the first night scene's lamps alone at 256 px, from the lamp and from views. Run it on an idle machine."""
     recipe = TEST.changed(size=256, blurs=(20.0,))
     draw = draw_scene(recipe, scene_maker(recipe).assets, 0)
     scene, lenses = draw.scene, draw.meta.lenses[:1]

@@ -60,7 +60,7 @@ def accuracy(dataset: str, lenses: int) -> None:
 
 
 def _shot_again(picture: Tensor, rng: np.random.Generator) -> Tensor:
-    """Up to a stop off, shifted by 2% of the side, scaled by 3% and turned by a degree."""
+    """Return a shot that is up to a stop off, shifted by 2% of the side, scaled by 3% and turned by a degree."""
     turn = rng.uniform(0.97, 1.03) * np.exp(1j * np.radians(rng.uniform(-1, 1)))
     placement = Placement(complex(turn), complex(*rng.uniform(-0.02, 0.02, 2)))
     exposed = (picture * 2 ** (rng.uniform(-1, 1) / GAMMA)).clamp(max=1)
@@ -117,7 +117,7 @@ def _headroom(sample: Sample, number: int) -> dict[str, object]:
 @main.command()
 @click.argument("dataset")
 def memory(dataset: str) -> None:
-    """The peak of importing 10 and then 100 pairs, made of the first scene of DATASET at 768 px."""
+    """Measure the peak memory of importing 10 and then 100 pairs, made of the first scene of DATASET at 768 px."""
     sample = Dataset(dataset)[0]
     shape = images.shape_at(sample.disparity.shape, 768)
     pictures = {"sharp": sample.image, "blurred": sample.bokeh(0), "maps": sample.disparity[None]}

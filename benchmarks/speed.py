@@ -41,7 +41,7 @@ def decibels(error: torch.Tensor) -> float:
 
 
 def tracer(name: str, draws: list[Layout], device: torch.device) -> np.ndarray:
-    """Prints the set's ratio; returns the seconds of each lens, [scenes, 16], set-up included."""
+    """Print the set's ratio, and return the seconds of each lens, [scenes, 16], set-up included."""
     seconds, plain, errors, plain_errors = [], [], [], []
     for draw in draws:
         scene, lenses, size = draw.scene, draw.meta.lenses, draw.scene.layers[0].rgba.shape[1]

@@ -69,7 +69,7 @@ def _scored(group: Group) -> str:
 
 
 def pages(boards: Sequence[Board]) -> dict[Path, str]:
-    """Each page as it should be. A page gives its own titles, and its own key to the marks."""
+    """Return the text that each page should have. A page gives its own titles, and its own key to the marks."""
     texts = {name: as_markdown(replace(table, title="", notes=())) for name, table in named_tables(boards)}
     texts["suites"] = suites_text(boards)
     return {

@@ -32,7 +32,7 @@ class LearnedRadius(nn.Module):
         return light.clamp(1e-6, 1) ** (1 / gamma)
 
     def forward(self, image: Tensor, disparity: Tensor, lens: Lens) -> Tensor:
-        """The form that `evaluate` calls."""
+        """Render one picture, with the arguments that `evaluate` gives."""
         return self.bokeh(image[None], lens.blur * (lens.focus - disparity[None]), lens.gamma)[0]
 
 

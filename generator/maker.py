@@ -79,7 +79,10 @@ class Maker:
 
     @property
     def dataset_id(self) -> str:
-        """What decides a scene's pixels. Length does not: a short set is the start of a longer one."""
+        """Return a hash of what decides a scene's pixels.
+
+        A set's length does not, since a short set is the start of a longer one.
+        """
         unused = set(self.recipe.later_keys) - self.recipe.model_dump(exclude_defaults=True).keys()
         content = self.recipe.model_dump(exclude={"name", "scenes", "format_version", *self.recipe.sources, *unused})
         if self.backend == "mitsuba":  # every other back end traces the same rays; its truth has noise of its own

@@ -11,7 +11,10 @@ _OLDEST_LLVM = 16  # with 15, Mitsuba aborts the process
 
 
 def compiled_mitsuba(cuda: bool = False) -> Any:
-    """Mitsuba with one of its vectorised variants set: CUDA's if asked for and found, else LLVM's."""
+    """Return Mitsuba with a vectorised variant set.
+
+    That is CUDA's if it is asked for and found, and otherwise LLVM's.
+    """
     mitsuba = import_extra("mitsuba", "mitsuba", "the mitsuba back end")
     import drjit
 
@@ -31,7 +34,7 @@ def compiled_mitsuba(cuda: bool = False) -> Any:
 
 
 def thin_lens(lens: Lens, width: int, height: int, focal_px: float, samples: int) -> dict[str, Any]:
-    """A camera at the origin that looks along +z, in a world whose disparity is 1 / z."""
+    """Return a camera at the origin that looks along +z, in a world whose disparity is 1 / z."""
     if lens.blur and lens.aperture != ROUND:
         raise BokehError("Mitsuba's aperture is round only; trace other shapes with the cpu back end.")
     optics = {"type": "perspective"}

@@ -121,7 +121,7 @@ class BaseRecipe(Record):
 
     @property
     def regions(self) -> tuple[str, ...]:
-        """The names of the regions whose masks its shards store."""
+        """Return the names of the regions whose masks its shards store."""
         return tuple(region.name for region in drawn_regions(self.kind))
 
     @property
@@ -130,22 +130,25 @@ class BaseRecipe(Record):
 
     @property
     def widest_blur(self) -> float:
-        """The farthest that any lens's aperture extends from its centre, in px."""
+        """Return the farthest that any lens's aperture extends from its centre, in px."""
         return max(self.blurs) * reach(self.aperture)
 
     @property
     def targets(self) -> int:
-        """How many things a lens may focus on, the background included."""
+        """Return how many things a lens may focus on, the background included."""
         raise NotImplementedError
 
     @property
     def folders(self) -> list[str]:
-        """The user's own folders that it draws on."""
+        """Return the user's own folders that it draws on."""
         return [getattr(self, key) for key, names in self.sources.items() if getattr(self, key) not in names]
 
     @property
     def shows_test_scenes(self) -> bool:
-        """The small recipes that try the product use the test split too, but only of what is built in."""
+        """Return whether it may show the test sets' pictures.
+
+        The small recipes use the test split too, but of built-in assets.
+        """
         is_built_in = all(getattr(self, key) in ("builtin", "") for key in self.sources)
         return self.split == "test" and (self.name.startswith("test-") or not is_built_in)
 
@@ -156,7 +159,7 @@ class BaseRecipe(Record):
     def draw_lenses(
         self, focuses: list[float], rng: np.random.Generator, backdrop: float = 1.0
     ) -> tuple[tuple[Lens, ...], tuple[int, ...]]:
-        """A scene's lenses, given its targets' disparities; and which target each focuses on, or -1.
+        """Return a scene's lenses, given its targets' disparities, and which target each focuses on, or -1 for none.
 
         `backdrop` is for a scene whose farthest part is no target.
         """
@@ -178,7 +181,7 @@ class BaseRecipe(Record):
         return tuple(replace(lens, aperture=aperture) for lens in lenses), targets
 
     def changed(self, **changes: object) -> Self:
-        """This recipe with the changes that are not None. Blur scales with size, so scenes look the same."""
+        """Return this recipe with the changes that are not None. Blur scales with size, so scenes look the same."""
         values: dict[str, Any] = self.model_dump() | {key: value for key, value in changes.items() if value is not None}
         scaled = {key: lengths for key, lengths in self.lengths_at(values["size"]).items() if key not in changes}
         return self.parse(values | scaled, f"recipe {self.name}")
@@ -206,7 +209,7 @@ def _random_aperture(rng: np.random.Generator) -> Aperture:
 
 
 class Recipe(BaseRecipe):
-    """Layered scenes."""
+    """This recipe makes scenes of flat layers."""
 
     kind: ClassVar = "bokehbench.generator.layered.kind:KIND"
     sources: ClassVar = {"assets": ("builtin", "photos"), "cutouts": ("", "builtin", "photos")}
@@ -261,7 +264,7 @@ class SolidRecipe(BaseRecipe):
 
 
 class LightsRecipe(SolidRecipe):
-    """Solid scenes out of doors, with light over white. They use no photograph."""
+    """This recipe makes solid scenes out of doors, with light brighter than white. They use no photograph."""
 
     kind: ClassVar = "bokehbench.generator.lights.kind:KIND"
     sources: ClassVar = {"meshes": ("builtin", "meshes")}

@@ -175,7 +175,10 @@ class TrainingStream(torch.utils.data.IterableDataset[dict[str, Tensor]]):
         return self._samples(self._position)
 
     def _scenes(self, epoch: int) -> range:
-        """Ranks that ended at different steps would wait for each other for ever, so the epoch is rounded up."""
+        """Return this reader's scenes.
+
+        The epoch is rounded up, since ranks that ended at different steps would wait for ever.
+        """
         rank, ranks = loaders.place_in_group() or self._parents_place or loaders.place_from_launcher()
         length = ranks * math.ceil(self._recipe.scenes / ranks)
         scenes = range(epoch * length, (epoch + 1) * length)

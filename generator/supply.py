@@ -41,7 +41,10 @@ class Supply:
 
     @classmethod
     def of(cls, maker: Maker, lenses: int, with_bands: bool = False) -> Self:
-        """Where the recipe has too few lenses, they are drawn at random between its least and greatest blur."""
+        """Make a supply from a recipe.
+
+        If it has too few lenses, they are drawn at random between its least and greatest blur.
+        """
         recipe = maker.recipe
         if not isinstance(lenses, int) or not 1 <= lenses <= MOST_LENSES:
             raise BokehError(f"lenses is {lenses!r}; give a whole number from 1 to {MOST_LENSES}.")
@@ -79,7 +82,10 @@ class Supply:
         )
 
     def dealt(self, indices: Iterable[int], together: int = 1, skip: int = 0) -> Iterator[tuple[TrainingScene, range]]:
-        """Scenes, each time with the numbers of `together` more of its lenses. The first `skip` cost no tracing."""
+        """Yield scenes, each time with the numbers of `together` more of its lenses.
+
+        The first `skip` cost no tracing.
+        """
         return self.in_order(islice(interleaved(indices, self.lenses // together), skip, None), together)
 
     def in_order(self, order: Iterable[Turn], together: int = 1) -> Iterator[tuple[TrainingScene, range]]:

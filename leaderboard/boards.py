@@ -113,19 +113,19 @@ class Board:
 
     @cached_property
     def filled(self) -> list[Column]:
-        """The columns that have a value."""
+        """Return the columns that have a value."""
         return [c for c in self.columns if any(one.means[c.name].notna().any() for one in self.standings)]
 
     @cached_property
     def ranking(self) -> Column:
-        """The first that the board has of: the user's choice, its suite's, its dataset's, and the usual one."""
+        """Return the ranking column: the user's choice, or else the suite's, the dataset's or the usual one."""
         suite = REFOCUS_SUITE if self.track.is_blurred else self.suite
         wishes = self.rank_by, suite and suite.rank_by, self.record.rank_by, USUAL_SUITE.rank_by
         return next((c for wish in wishes for c in self.filled or self.columns if c.name == wish), self.columns[0])
 
     @property
     def short_columns(self) -> list[Column]:
-        """The one that ranks it, and those that its suite shows beside that."""
+        """Return the column that ranks the board, and those that its suite shows beside it."""
         beside = (VIDEO_SUITE if self.record.frames else self.suite or USUAL_SUITE).beside
         beside += (f"{self.ranking.name}_{WELL_FITTED.name}",)
         return [self.ranking, *(c for c in self.filled if c != self.ranking and c.name in beside)]
@@ -140,13 +140,13 @@ class Board:
 
     @cached_property
     def places(self) -> dict[str, statistics.Place]:
-        """The places of the ranked methods, best first."""
+        """Return the places of the ranked methods, best first."""
         scores = {one.name: [one.scores(self.ranking)] for one in self.standings if self.status(one) == Status.RANKED}
         return statistics.places(scores, self.ranking.lower_is_better)
 
     @cached_property
     def by_name(self) -> dict[str, Standing]:
-        """The standings as a table lists them: the ranked ones by rank, and then the others."""
+        """Return the standings as a table lists them: the ranked ones by rank, and then the others."""
         listed = sorted(self.standings, key=lambda one: list(Status).index(self.status(one)))
         found = {one.name: one for one in listed}
         return {name: found[name] for name in (*self.places, *found)}
@@ -182,14 +182,17 @@ class Board:
 
 
 def _is_known(facts: pd.Series) -> pd.Series:
-    """A lens that is focused on no layer has -1 for it."""
+    """Return where a column's values are known. A lens that is focused on no layer has -1 for its layer."""
     return facts.notna() & (facts != -1)
 
 
 def _scene_means(
     rows: pd.DataFrame, columns: Sequence[Column], gaps: Sequence[Gap], within: Sequence[pd.Series] = ()
 ) -> pd.DataFrame:
-    """An image whose region is empty is left out of that region's means. A mean over a gap would be cited as whole."""
+    """Return each scene's means.
+
+    An image whose region is empty is left out of that region's, but any other gap leaves no mean.
+    """
     means = rows.groupby([*within, rows.scene])[[column.name for column in columns]].mean()
     for gap in gaps:
         means[gap.column or list(means.columns)] = np.nan
@@ -203,7 +206,9 @@ def load_boards(
     rank_by: str | None = None,
     datasets: Collection[str] = (),
 ) -> list[Board]:
-    """A board covers the most scenes that any of its methods was asked for, unless `scenes` or its suite says fewer.
+    """Load the boards.
+
+    Each covers the most scenes that one of its methods was asked for, unless `scenes` or its suite says fewer.
 
     With `datasets`, only the boards of those ids are made.
     """

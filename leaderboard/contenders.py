@@ -61,7 +61,7 @@ class Contender:
         return next(filter(Path.exists, (run.picture(scene, lens) for run in self.runs)), None)
 
     def joined(self, other: Self) -> Self:
-        """Where both have a value, this one's counts."""
+        """Join another's rows to these. Where both have a value, this one's counts."""
         scenes = merged(self.scenes, other.scenes)
         return replace(
             self,
@@ -104,7 +104,7 @@ def _competes(other: RunRecord, record: RunRecord) -> bool:
 
 
 def _is_later(records: Sequence[RunRecord], source: str, time: str) -> bool:
-    """A source that was not noted may have been any."""
+    """Return whether one revision replaces another. A source that was not noted may have been any."""
     return any(
         when > time for place, when in latest_times(records).items() if place == source or not (place and source)
     )
@@ -127,7 +127,7 @@ def contenders_of(parts: Iterable[Contender]) -> list[Contender]:
 
 
 def _told_apart(contenders: Sequence[Contender]) -> Iterable[Contender]:
-    """Tables join boards by name. So of several methods with one name, each but the published one gets a tag."""
+    """Tag all but the published one of several methods that share a name, since tables join boards by name."""
     methods = defaultdict[tuple[tuple[str, ...], int], list[Contender]](list)
     seen = Counter[object]()
     for contender in sorted(contenders, key=lambda one: not one.published):

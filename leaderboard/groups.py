@@ -46,7 +46,10 @@ class Group:
 
     @cached_property
     def scores(self) -> dict[str, statistics.Scores]:
-        """Boards that show the same scenes vary together, so they make one part."""
+        """Return each method's scores by part.
+
+        Boards that show the same scenes vary together, so they make one part.
+        """
         found = dict[str, statistics.Scores]()
         for method in self.boards[0].places:
             if all(method in board.places for board in self.boards):
@@ -63,7 +66,7 @@ class Group:
 
     @property
     def methods(self) -> list[str]:
-        """Best first, and then those that are ranked on only some of the boards."""
+        """Return the methods, best first, and then those that are ranked on only some of the boards."""
         others = {method for board in self.boards for method in board.places} - self.places.keys()
         return [*self.places, *sorted(others)]
 
@@ -72,7 +75,7 @@ class Group:
 
 
 def suite_groups(boards: Sequence[Board]) -> list[Group]:
-    """The boards of each suite: the longer ones, and then the lite ones."""
+    """Return the boards of each suite: the longer ones, and then the lite ones."""
     groups = []
     for suite in SUITES:
         own = [board for board in boards if board.suite is suite and board.places]
@@ -84,7 +87,7 @@ def suite_groups(boards: Sequence[Board]) -> list[Group]:
 
 
 def overall_groups(boards: Sequence[Board]) -> list[Group]:
-    """Each suite of several sets; or failing any, the user's sets that are ranked by one score."""
+    """Return each suite of several sets. If there is none, return the user's sets that are ranked by one score."""
     if groups := [group for group in suite_groups(boards) if len(group.boards) > 1]:
         return groups
     by_score = defaultdict[str, list[Board]](list)
@@ -99,7 +102,10 @@ def overall_groups(boards: Sequence[Board]) -> list[Group]:
 
 
 def front_groups(boards: Sequence[Board]) -> list[Group]:
-    """Each whole suite once, at the greatest length that shows all the user's methods. Then other boards, if few."""
+    """Return each whole suite once, and then other boards if they are few.
+
+    A suite has the greatest length that shows all the user's methods.
+    """
 
     def users_methods(group: Group) -> int:
         return sum(not group.boards[0].by_name[method].contender.published for method in group.places)
@@ -123,7 +129,7 @@ class Agreement(NamedTuple):
 
 
 def agreements(boards: Sequence[Board]) -> Iterator[Agreement]:
-    """The rank correlation of each two sets, made or real, over the methods that both rank."""
+    """Yield the rank correlation of each two sets, made or real, over the methods that both rank."""
     merits = {
         board.name: pd.Series({one.name: board.ranking.sign * one.mean(board.ranking) for one in board.ranked})
         for board in boards

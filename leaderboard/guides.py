@@ -44,7 +44,10 @@ def guide_pages() -> Iterator[Guide]:
 
 
 def _with_local_links(tokens: list[Token], names: Collection[str]) -> Iterator[Token]:
-    """A link to a file that does not travel with the site becomes its text, and a picture is left out."""
+    """Make a page's links local.
+
+    A link to a file that does not travel with the site becomes its text, and a picture is left out.
+    """
     is_kept = True
     for token in tokens:
         if token.type == "link_open":

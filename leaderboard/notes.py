@@ -52,7 +52,7 @@ def doubts(standings: Iterable[Standing], name_of: Callable[[Standing], str] = _
 
 
 def outdated(standings: Iterable[Standing], name_of: Callable[[Standing], str] = _NAME) -> list[str]:
-    """A line naming the rows that the built-in methods would not give today, if there are any."""
+    """Return a line naming the rows that the built-in methods would not give today, if there are any."""
     sets = defaultdict[str, dict[str, None]](dict)
     for one in standings:
         if one.is_outdated:

@@ -42,7 +42,7 @@ def against_blur(lines: Mapping[str, pd.Series], column: Column, styles: Styles)
 
 
 def against_time(points: Mapping[str, pd.Series], ran_on: Mapping[str, str], column: Column, styles: Styles) -> str:
-    """The legend tells different hardware apart."""
+    """Plot the score against the time. The legend tells different hardware apart."""
     kinds = list(dict.fromkeys(filter(None, ran_on.values())))
     marks = {kind: f"[{number}] " for number, kind in enumerate(kinds, 1)} if len(kinds) > 1 else {}
     key = ["Times compare only on the same hardware:", *(mark + kind[:50] for kind, mark in marks.items())]

@@ -25,7 +25,7 @@ class Section(NamedTuple):
 
 
 def sections_of(boards: Sequence[Board], about: Mapping[str, str]) -> Iterator[Section]:
-    """`about` describes sets by their names, in addition to the test sets."""
+    """Yield the site's sections. `about` describes sets by their names, in addition to the test sets."""
     groups = overall_groups(boards)
     about = {known.name: known.sentence for known in official_sets().values()} | dict(about)
 

@@ -135,7 +135,7 @@ def _plots(board: Board, styles: plots.Styles) -> list[str]:
 
 
 def _paper_table() -> Table:
-    """Table 1 of Peng et al. 2022."""
+    """Return Table 1 of Peng et al. 2022."""
     names, *scores = pd.read_csv(Path(__file__).with_name("paper.csv"), dtype=str).to_numpy().T
     heads = [(group, one.heading) for group in ("Constant disparity", "Varying disparity") for one in USUAL_COLUMNS]
     columns = [

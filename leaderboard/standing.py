@@ -57,7 +57,7 @@ class Standing:
 
     @property
     def title(self) -> str:
-        """The method's name for readers. A name such as "two_layers:render" becomes "Two layers"."""
+        """Return the method's name for readers. A name such as "two_layers:render" becomes "Two layers"."""
         method = self.record.method
         tag = self.name.removeprefix(method)
         if self.variant:
@@ -109,7 +109,7 @@ class Standing:
 
     @property
     def weights(self) -> str:
-        """Each file's name, and the start of its hash."""
+        """Return each file's name, and the start of its hash."""
         return "; ".join(f"{name} {sha256[:12]}" for name, sha256 in sorted(self.record.weights.items()))
 
     @property

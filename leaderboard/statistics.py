@@ -73,7 +73,7 @@ class Difference(NamedTuple):
 
 
 def compare(scores: Mapping[str, Scores], pairs: Iterable[tuple[str, str]]) -> dict[tuple[str, str], Difference]:
-    """Paired tests, corrected as one family. A pair with no scene in common is left out."""
+    """Run paired tests, corrected as one family. A pair with no scene in common is left out."""
     found = {(one, other): Estimate.of([a - b for a, b in zip(scores[one], scores[other])]) for one, other in pairs}
     found = {pair: estimate for pair, estimate in found.items() if not math.isnan(estimate.mean)}
     p_values = [estimate.p for estimate in found.values()]
@@ -81,7 +81,7 @@ def compare(scores: Mapping[str, Scores], pairs: Iterable[tuple[str, str]]) -> d
 
 
 def holm(p_values: Sequence[float]) -> np.ndarray:
-    """Corrected so that the chance of any false difference in the whole family is at most the level (Holm 1979)."""
+    """Correct p-values so that the chance of any false difference in the family is at most the level (Holm 1979)."""
     order = np.argsort(p_values)
     corrected = np.empty(len(p_values))
     corrected[order] = np.maximum.accumulate(np.take(p_values, order) * np.arange(len(order), 0, -1)).clip(max=1)

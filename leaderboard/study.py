@@ -42,7 +42,7 @@ class Votes(Record):
 
 
 def tally(key: Key, paths: Sequence[Path]) -> pd.DataFrame:
-    """The share of decided votes that prefer the study's method, with its interval over participants."""
+    """Return the share of decided votes that prefer the study's method, with its interval over participants."""
     people: dict[str, Votes] = {}
     for path in paths:
         ballot = Votes.load(path)

@@ -22,7 +22,10 @@ _TOO_GOOD_DB = 70.0  # nearer the truth than it is to a second tracing of itself
 
 
 def validate(root: Path) -> list[str]:
-    """The names of the methods that `root` adds. It checks form and completeness, not that the scores are true."""
+    """Return the names of the methods that `root` adds.
+
+    Their form and completeness are checked, not that their scores are true.
+    """
     published = list(find_runs(shipped.published_folder()))
     by_name = defaultdict[str, list[Run]](list)
     for run in find_runs(root):
@@ -37,13 +40,13 @@ def validate(root: Path) -> list[str]:
 
 
 def is_published_baseline(record: RunRecord, published: Sequence[Run]) -> bool:
-    """Whether a published board has our own row of this name. Nobody else's copy of it counts."""
+    """Return whether a published board has our own row of this name. Nobody else's copy of it counts."""
     ours = {(run.record.board, run.record.method) for run in published if run.record.origin in OURS}
     return record.origin in OURS and (record.board, as_printed(record.method)) in ours
 
 
 def name_fault(record: RunRecord) -> str:
-    """Why a run cannot stand beside the published ones under its name, if it cannot."""
+    """Say why a run cannot stand beside the published ones under its name, if it cannot."""
     name = as_printed(record.method).casefold()
     is_ours = is_reserved(name)
     if record.origin in OURS:
@@ -52,7 +55,7 @@ def name_fault(record: RunRecord) -> str:
 
 
 def _faults(own: Sequence[Run], published: Sequence[Run]) -> Iterator[str]:
-    """Each follows the method's name."""
+    """List the faults of a run, each in words that follow the method's name."""
     records = [run.record for run in own]
     yield from (f": {fault}" for fault in map(name_fault, records) if fault)
     if len({record.identity_across_boards for record in records}) > 1:
@@ -70,7 +73,10 @@ def _faults(own: Sequence[Run], published: Sequence[Run]) -> Iterator[str]:
 
 
 def _lacking_sets(records: Sequence[RunRecord]) -> Iterator[str]:
-    """A method enters a suite with all its sets, and lite or full on all alike."""
+    """List the sets that a method lacks.
+
+    It enters a suite with all the suite's sets, and either lite or full on all alike.
+    """
     for suite in SUITES:
         entered = {part: record for part in suite.parts for record in records if part.holds(record)}
         if len({min(record.scenes, part.length) > LITE_SCENES for part, record in entered.items()}) > 1:

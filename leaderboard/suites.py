@@ -175,14 +175,17 @@ def suite_of(record: RunRecord) -> Suite | None:
 
 
 def full_length(record: RunRecord) -> int | None:
-    """The scenes of a test set's full board, which its suite may keep below the set's. None for any other set."""
+    """Return the scenes of a test set's full board, which its suite may keep below the set's.
+
+    For any other set, return None.
+    """
     lengths = [part.length for suite in SUITES for part in suite.parts if part.holds(record)]
     known = official_sets().get(record.dataset_id)
     return min([*lengths, known.scenes]) if known else None
 
 
 def board_lengths(record: RunRecord, asked: int) -> list[int]:
-    """The scenes of a run's board; and of the lite one beside it, if it is a test set's and is longer than that."""
+    """Return the scenes of a run's board, and those of the lite board beside a longer board of a test set."""
     full = full_length(record)
     scenes = min(asked, full or asked)
     return [scenes, LITE_SCENES] if full and scenes > LITE_SCENES else [scenes]
@@ -198,6 +201,6 @@ def set_name(name: str, dataset_id: str) -> str:
 
 
 def scene_family(dataset_id: str) -> str:
-    """Sets of one family show the same scenes."""
+    """Return a set's family. Sets of one family show the same scenes."""
     known = official_sets().get(dataset_id)
     return known.scenes_of or known.name if known else dataset_id

@@ -40,6 +40,6 @@ class Table:
 
     @property
     def groups(self) -> list[tuple[str, int]]:
-        """Each heading, and how many columns it spans. None, if no column has one."""
+        """Return each heading, and how many columns it spans. If no column has a heading, return None."""
         spans = [(group, len(list(alike))) for group, alike in groupby(column.group for column in self.columns)]
         return spans if any(group for group, _ in spans) else []

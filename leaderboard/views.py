@@ -43,7 +43,10 @@ def by_method(boards: Sequence[Board]) -> dict[str, list[Standing]]:
 def figure_cells(
     column: Column, values: Mapping[str, float], ranked: Collection[str], names: Iterable[str]
 ) -> list[Cell]:
-    """The best two of the ranked rows stand out, unless one of those has no value, or there is no rival."""
+    """Return a column's cells.
+
+    The best two ranked rows stand out, unless one of them has no value, or there is no rival.
+    """
     names = list(names)
     rivals = [values.get(name, math.nan) for name in names if name in ranked]
     podium = []
@@ -92,7 +95,7 @@ def _rank_text(board: Board, one: Standing) -> str:
 
 
 def board_table(board: Board) -> Table:
-    """The score that ranks comes first."""
+    """Return a board as a table, in which the score that ranks comes first."""
     names = list(board.by_name)
     ranking = score_column(board, board.ranking, names)
     columns = [
@@ -177,7 +180,7 @@ def overall_tables(boards: Sequence[Board]) -> list[Table]:
 
 
 def suites_table(boards: Sequence[Board]) -> list[Table]:
-    """One figure for each method in each suite."""
+    """Return a table with one figure for each method in each suite."""
     groups = front_groups(boards)
     shown = [board for group in groups for board in group.boards]
     names = list(dict.fromkeys(name for group in groups for name in group.places))
@@ -203,7 +206,7 @@ def agreement_table(boards: Sequence[Board]) -> list[Table]:
 
 
 def breakdown_columns(board: Board, by: str, names: Sequence[str]) -> list[TableColumn]:
-    """The ranking score for each value of one of BREAKDOWNS. None, if the board has only one."""
+    """Return the ranking score for each value of one of BREAKDOWNS. If the board has only one value, return None."""
     column = board.ranking
     frames = {one.name: board.breakdown(one, BREAKDOWNS[by]) for one in board.standings if one.name in names}
     found = {value for frame in frames.values() for value in frame.index}

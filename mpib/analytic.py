@@ -45,7 +45,7 @@ class Layering:
         return cls(planes, used, near, cover, surfaces, occluded | ~surfaces.solid)
 
     def plane(self, position: int, reach_px: float) -> tuple[Tensor, Tensor]:
-        """The alpha and blend weight of a plane, each [H, W]. It continues at most `reach_px` under others."""
+        """Return the alpha and blend weight of a plane, each [H, W]. It continues at most `reach_px` under others."""
         alpha = _alpha(self.near, self.cover, self.surfaces.solid, self.occluded, position, reach_px)
         top = (self.used[position] + 0.5) / self.planes + max(_OWN_SURFACE, 1 / self.planes)
         return torch.from_numpy(alpha), torch.from_numpy((self.surfaces.near > top) & (self.near > position)).float()

@@ -47,7 +47,7 @@ class AupNet(nn.Module):
         return self.guide(channels_last(2 * guide[:, : self.inputs] - 1))
 
     def forward(self, features: Tensor, cues: Tensor, alpha_low: Tensor, carried: Tensor) -> Tensor:
-        """The alpha output [B, 1, H, W] for even H and W; `carried` is the coarser output, enlarged.
+        """Return the alpha output [B, 1, H, W] for even H and W. `carried` is the coarser output, enlarged.
 
         Away from the edges of `alpha_low`, that is returned as it is.
         """
@@ -64,7 +64,7 @@ class AupNet(nn.Module):
         return carried + edge * (output if self.corrects else output - carried)
 
     def on_edges(self, features: Tensor, cues: Tensor, alpha_low: Tensor, carried: Tensor) -> Tensor:
-        """`forward` for one plane, in only those tiles that it can change."""
+        """Run `forward` for one plane, in only those tiles that it can change."""
         height, width = carried.shape[-2:]
         busy = functional.max_pool2d(near_edge(alpha_low, _EDGE_PX), _TILE_PX // 2, ceil_mode=True)
         output = carried.clone()
@@ -81,7 +81,10 @@ class AupNet(nn.Module):
 
 
 def _runs(busy: np.ndarray) -> Iterator[tuple[slice, slice]]:
-    """Rectangles that cover the busy tiles, as rows and columns of pixels. Tiles in one rectangle share their halos."""
+    """Yield rectangles that cover the busy tiles, as rows and columns of pixels.
+
+    Tiles in one rectangle share their halos.
+    """
     left_over = busy > 0
     for top, left in np.argwhere(left_over).tolist():
         if left_over[top, left]:

@@ -43,7 +43,7 @@ class Evidence:
         return cls(torch.cat([image, disparity[None], mismatch]), layering, backgrounds, blur, zones)
 
     def centre(self, position: int) -> float:
-        """The disparity of the plane at this place among the used ones."""
+        """Return the disparity of the plane at this place among the used ones."""
         return (self.layering.used[position] + 0.5) / self.layering.planes
 
     def background(self, position: int) -> Tensor:

@@ -20,7 +20,7 @@ _FADE_PX = 6.0
 
 
 def hidden_parts(layers: list[Tensor]) -> list[tuple[Tensor, Tensor, Tensor]]:
-    """For each RGBA layer, front to back, that shows and is behind another: colour, where it shows, and weight.
+    """Return the colour, shown part and weight of each RGBA layer that shows and is behind another, front first.
 
     The weight fades with distance from the edge that hides the layer, as what a lens sees of it does. It covers the
     side that shows too: a hole is wider than what is hidden, and a fill that is free there draws an outline.
@@ -36,7 +36,7 @@ def hidden_parts(layers: list[Tensor]) -> list[tuple[Tensor, Tensor, Tensor]]:
 
 
 def _examples(sample: Sample, rng: np.random.Generator) -> list[Tensor]:
-    """Two of [8, H, W]: the image, a hole, the truth in it, and how much each pixel counts.
+    """Return two examples of [8, H, W]: the image, a hole, the truth in it, and how much each pixel counts.
 
     One has the hole of a single background, and the other one of the holes of three.
     """

@@ -46,7 +46,7 @@ class _FourierConvolution(nn.Module):
 
 
 class Lama(nn.Module):
-    """Image [B, 3, H, W] and mask [B, 1, H, W] (1 = hole), sides a multiple of 8, to the filled image.
+    """This network fills an image [B, 3, H, W] where its mask [B, 1, H, W] is 1. The sides are multiples of 8.
 
     With `corrects`, it starts from the classical fill and predicts a change to that.
     """
@@ -71,7 +71,7 @@ class Lama(nn.Module):
         return torch.lerp(image, self.repaint(image, mask), mask)
 
     def repaint(self, image: Tensor, mask: Tensor) -> Tensor:
-        """The network's own picture, outside the hole too."""
+        """Return the network's own picture, outside the hole too."""
         start = push_pull(image, 1 - mask) if self.corrects else image * (1 - mask)
         x = self.down(channels_last(torch.cat([start, mask], 1)))
         for block in self.blocks:

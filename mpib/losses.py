@@ -13,14 +13,14 @@ _DARKEST = 1e-4  # below this, encoding has too steep a slope to learn from
 
 
 def render(colours: Tensor, alphas: Tensor, kernels: Sequence[np.ndarray], gamma: float) -> Tensor:
-    """Eq. 4 for colours [P, 3, H, W] and alphas [P, 1, H, W], back to front."""
+    """Render colours [P, 3, H, W] and alphas [P, 1, H, W], back to front, by the MPIB paper's Eq. 4."""
     planes = torch.cat([(gamma * colours.clamp(min=_DARKEST).log()).exp() * alphas, alphas], 1)
     blurred = (blur(plane[None], [kernel])[0] for plane, kernel in zip(planes, kernels))
     return stack(blurred, normalise=True).clamp(_DARKEST**2, 1).add(_DARKEST / 10) ** (1 / gamma)
 
 
 def reconstruct_disparity(alphas: Tensor, centres: Sequence[float]) -> Tensor:
-    """Eq. 10."""
+    """Reconstruct the disparity by the MPIB paper's Eq. 10."""
     total = torch.zeros_like(alphas[0, 0])
     for alpha, centre in zip(alphas[:, 0], centres):
         total = total + alpha * (centre - total)
@@ -36,6 +36,9 @@ def l1_with_gradients(error: Tensor) -> Tensor:
 
 
 def shared_loss(bokeh_error: Tensor, disparity_error: Tensor, alphas: Tensor, planes: int, slack: float) -> Tensor:
-    """L_bokeh + 0.4 L_disp + 0.1 L_alpha. Planes that are not given are empty, and `slack` in disparity is free."""
+    """Return L_bokeh + 0.4 L_disp + 0.1 L_alpha.
+
+    Planes that are not given are empty, and `slack` in disparity is free.
+    """
     disparity = l1_with_gradients(functional.softshrink(disparity_error, slack))
     return l1_with_gradients(bokeh_error) + 0.4 * disparity + 0.1 * roughness(alphas) * len(alphas) / planes

@@ -38,7 +38,7 @@ def build(
     analytic: bool,
     largest_blur: float,
 ) -> Method:
-    """The networks' files tell which design runs. The options are listed in docs/methods.md."""
+    """Build MPIB. The networks' files tell which design runs, and docs/methods.md lists the options."""
     if not (1 <= planes <= _MOST_PLANES and 1 <= backgrounds <= _MOST_BACKGROUNDS and largest_blur >= 0):
         raise BokehError(
             f"mpib takes 1 to {_MOST_PLANES} planes, 1 to {_MOST_BACKGROUNDS} backgrounds, "

@@ -33,7 +33,7 @@ class _Clamp(torch.autograd.Function):
 
 
 def activate(analytic: Tensor, output: Tensor, corrects: bool) -> Tensor:
-    """A network's output as alpha or weight: its sigmoid, or the analytic value moved by it.
+    """Turn a network's output into alpha or weight, which is its sigmoid, or the analytic value moved by it.
 
     An analytic 0 or 1 moves only past a margin, so that planes stay sparse and an output of 0 changes nothing.
     """
@@ -43,7 +43,7 @@ def activate(analytic: Tensor, output: Tensor, corrects: bool) -> Tensor:
 
 
 def near_edge(alpha: Tensor, reach: int) -> Tensor:
-    """1 where alpha [P, 1, H, W] is neither all 0 nor all 1 within `reach` px."""
+    """Return 1 where alpha [P, 1, H, W] is neither all 0 nor all 1 within `reach` px."""
     found = nn.functional.pad(torch.cat([alpha, 1 - alpha], 1) > _FLAT, (reach,) * 4)
     for axis, side in ((2, alpha.shape[2]), (3, alpha.shape[3])):  # far quicker than max_pool2d
         found = reduce(torch.logical_or, (found.narrow(axis, shift, side) for shift in range(2 * reach + 1)))
@@ -88,14 +88,14 @@ class MpiNet(nn.Module):
                 nn.init.zeros_(parameter)
 
     def encode(self, guide: Tensor) -> list[Tensor]:
-        """Guides [B, 5, H, W] to what the decoder needs of each scale, coarse first."""
+        """Turn guides [B, 5, H, W] into what the decoder needs of each scale, coarse first."""
         x = channels_last((guide[:, : self.inputs] - 0.45) / 0.225)
         scales: list[Tensor] = [x, *self.encoder.forward_intermediates(x, intermediates_only=True)]
         stages: Any = self.stages
         return [self.bottom(scales.pop()), *(stage.skip(skip) for stage, skip in zip(stages, scales[::-1]))]
 
     def decode(self, features: list[Tensor], cues: Tensor) -> Tensor:
-        """One scene's features, and cues [P, 4, H, W] of some of its planes, to alpha and weight outputs."""
+        """Turn one scene's features, and cues [P, 4, H, W] of some of its planes, into alpha and weight outputs."""
         lifted = [self.lift(channels_last(cues if self.corrects else cues[:, ZONE : ZONE + 1]))]
         while len(lifted) < len(self.stages):
             lifted.append(nn.functional.avg_pool2d(lifted[-1], 2, ceil_mode=True))

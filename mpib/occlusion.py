@@ -76,7 +76,7 @@ def _grow(disparity: np.ndarray, mask: np.ndarray, normals: np.ndarray, far: np.
 
 
 def level_cuts(surfaces: Surfaces, edges: Edges, levels: int) -> np.ndarray:
-    """Disparities that split the edges into `levels` groups by their far side, cutting few surfaces in two."""
+    """Return disparities that split the edges into `levels` groups by their far side, and cut few surfaces."""
     if levels == 1 or not edges.mask.any():
         return np.empty(0)
     centres = (np.arange(_BINS) + 0.5) / _BINS

@@ -25,7 +25,10 @@ Maps = Iterator[tuple[Tensor, Tensor]]  # alpha and blend weight, [H, W] each, o
 
 
 def plane_kernels(centres: Iterable[float], planes: int, lens: Lens) -> list[np.ndarray]:
-    """The plane that holds the focus stays sharp: each radius is that of the plane's side nearest to it."""
+    """Return each plane's kernel.
+
+    Its radius is that of the plane's side nearest to the focus, so the focused plane stays sharp.
+    """
     return [
         soft_disc(round(lens.blur * max(0.0, abs(centre - lens.focus) - 0.5 / planes)), ball_shape(lens, centre))
         for centre in centres
@@ -37,7 +40,7 @@ def analytic_maps(evidence: Evidence) -> Maps:
 
 
 def blend_weight(analytic: Tensor, output: Tensor, corrects: bool) -> Tensor:
-    """MPI-Net's weight output, brought to the size of `analytic`, [P, 1, H, W]."""
+    """Return MPI-Net's weight output, brought to the size of `analytic`, [P, 1, H, W]."""
     if corrects:
         return activate(analytic, enlarge(output, analytic), True)
     return enlarge(functional.max_pool2d(output.sigmoid(), 5, 1, 2), analytic)

@@ -75,7 +75,7 @@ def _alphas(cues: Tensor, output: Tensor, corrects: bool) -> Tensor:
 
 
 def _errors(example: _Example, alphas: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The bokeh image and the reconstructed disparity, each less its truth."""
+    """Return the bokeh image and the reconstructed disparity, each less its truth."""
     kernels = plane_kernels(example.centres, _PLANES, example.lens)
     colours = torch.lerp(example.guide[:3], example.backgrounds, weights)
     bokeh = losses.render(colours, alphas, kernels, example.lens.gamma)
@@ -83,7 +83,7 @@ def _errors(example: _Example, alphas: Tensor, weights: Tensor) -> tuple[Tensor,
 
 
 def _mean(pairs: Iterator[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-    """The mean loss, and the geometric mean of the squared errors: PSNR is averaged over pictures."""
+    """Return the mean loss, and the geometric mean of the squared errors: PSNR is averaged over pictures."""
     loss, error = (torch.stack(column) for column in zip(*pairs))
     return loss.mean(), error.detach().clamp(min=1e-10).log().mean().exp()
 

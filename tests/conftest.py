@@ -17,7 +17,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def offline(tmp_path_factory):
-    """A private cache, and an AlexNet with seeded random weights so that LPIPS never downloads one."""
+    """Set up a private cache, and an AlexNet with seeded random weights so that LPIPS never downloads one."""
     folder, generator = tmp_path_factory.mktemp("offline"), torch.Generator().manual_seed(0)
     shapes = {0: (64, 3, 11), 3: (192, 64, 5), 6: (384, 192, 3), 8: (256, 384, 3), 10: (256, 256, 3)}
     state = {f"features.{n}.weight": 0.05 * torch.randn(*s, s[2], generator=generator) for n, s in shapes.items()}
@@ -32,7 +32,7 @@ def offline(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def data(tmp_path_factory, offline):
-    """Four scenes of 64 px with 16 lenses, in two shards. Read only."""
+    """Return four scenes of 64 px with 16 lenses, in two shards. Tests must not change them."""
     folder = tmp_path_factory.mktemp("data") / "mini"
     run("generate", "mini", "--size", 64, "--out", folder)
     return folder
@@ -53,7 +53,7 @@ def results(data, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def lights(tmp_path_factory, offline):
-    """A night scene and a day scene of 96 px with 4 lenses. Read only."""
+    """Return a night scene and a day scene of 96 px with 4 lenses. Tests must not change them."""
     folder = tmp_path_factory.mktemp("data") / "mini-lights"
     run("generate", LIGHTS, "--out", folder)
     return folder
@@ -61,13 +61,13 @@ def lights(tmp_path_factory, offline):
 
 @pytest.fixture
 def four_scenes_are_tested(monkeypatch):
-    """So that the small shared results have intervals."""
+    """Lower the least number of scenes for statistics, so that the small shared results have intervals."""
     monkeypatch.setattr("bokehbench.leaderboard.statistics.LEAST_SCENES", 4)
 
 
 @pytest.fixture
 def page():
-    """A browser's page. A fault in a script, a dialog, or a request to any host fails the test."""
+    """Return a browser's page. A fault in a script, a dialog, or a request to any host fails the test."""
     from playwright.sync_api import sync_playwright
 
     chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")

@@ -14,7 +14,7 @@ from bokehbench.protocol.lens import Lens
 
 
 def classical_maps(image: Tensor, disparity: Tensor, lens: Lens, as_released: bool = False) -> Tensor:
-    """[8, H, W]: the image, its defocus, the dilated defocus and Scatter's picture.
+    """Return the image, its defocus, the dilated defocus and Scatter's picture, stacked as [8, H, W].
 
     Our compact networks learned from a Scatter that repeats the picture's edge, and from a quicker dilation.
     """
@@ -26,7 +26,7 @@ def classical_maps(image: Tensor, disparity: Tensor, lens: Lens, as_released: bo
 
 
 def _within_the_frame(image: Tensor, disparity: Tensor, lens: Lens) -> Tensor:
-    """Scatter with nothing outside the picture: a black border goes in, and its share is divided out."""
+    """Run Scatter with nothing outside the picture: a black border goes in, and its share is divided out."""
     padded = functional.pad(disparity[None], (1,) * 4, "replicate")[0]
     dimmed, share = (
         Scatter().prepare(functional.pad(picture, (1,) * 4), padded)(lens)
@@ -37,7 +37,7 @@ def _within_the_frame(image: Tensor, disparity: Tensor, lens: Lens) -> Tensor:
 
 @kernel
 def dilate(signed_px: np.ndarray, exact: bool) -> np.ndarray:
-    """At each pixel the largest signed radius, cut to a whole number, among the sources whose discs reach it.
+    """Return at each pixel the largest signed radius, cut to a whole number, of the sources whose discs reach it.
 
     Neighbours in a row that have one whole radius are painted together. Unless `exact`, all get the largest of their
     discs, which can be 1 px too wide.
@@ -62,7 +62,7 @@ def dilate(signed_px: np.ndarray, exact: bool) -> np.ndarray:
 
 @kernel
 def _span(radii: np.ndarray, first: int, last: int, dy: int) -> tuple[int, int]:
-    """How far the discs of a run reach, `dy` rows away. Only those near its ends can reach farthest."""
+    """Return how far the discs of a run reach, `dy` rows away. Only those near its ends can reach farthest."""
     left, right = first, last
     for inset in range(min(last - first, int(math.sqrt(2 * abs(radii[first]) + 1)) + 1) + 1):
         left = min(left, first + inset - int(math.sqrt(float(radii[first + inset]) ** 2 - dy**2)))

@@ -51,7 +51,7 @@ class HalfSizeNet(nn.Module):
 
 
 class CorrectingNet(HalfSizeNet):
-    """For short training. It corrects a start that is the image where in focus, and a softer picture elsewhere.
+    """This suits short training, since it only corrects a blend of the image and a softer picture.
 
     Its inputs are scaled up: in 0..1 the ELUs are nearly linear, and the network learns one blur for every radius.
     """
@@ -119,7 +119,7 @@ class NeuralRenderer(nn.Module):
 
 
 def in_range(dilated: Tensor) -> Tensor:
-    """Where IUNet can render the blur itself, smoothed."""
+    """Return a smoothed mask of where the blur is small enough for IUNet to render it."""
     mask, radius = (dilated.abs() < 1).float(), round(0.005 * sum(dilated.shape[-2:]))
     offsets = torch.arange(-radius, radius + 1, device=mask.device)
     taps = (-(offsets**2) / (2 * (0.3 * (radius - 1) + 0.8) ** 2)).softmax(0).view(1, 1, 1, -1)

@@ -40,7 +40,7 @@ class BokehMeTask(Task):
         return network.build(self.preset)
 
     def batch(self, draw: Draw, size: int, rng: np.random.Generator) -> tuple[Crops, Crops]:
-        """`size` counts scenes."""
+        """Return crops of `size` scenes."""
         shrunk, chains = Crops(), Crops()
         for number in range(size):
             sample = draw()
@@ -76,7 +76,7 @@ class BokehMeTask(Task):
 
 
 def _at_an_edge(stack: Tensor, side: int, rng: np.random.Generator) -> Tensor:
-    """A crop around a step in channel 3."""
+    """Return a crop around an edge of the map in channel 3."""
     stack = at_least(stack, side)
     coarse = functional.avg_pool2d(stack[None, 3:4], 4, ceil_mode=True)
     steps = (functional.max_pool2d(coarse, 3, 1, 1) - coarse)[0, 0].square()
@@ -86,7 +86,7 @@ def _at_an_edge(stack: Tensor, side: int, rng: np.random.Generator) -> Tensor:
 
 
 def _shrunk_crop(image: Tensor, disparity: Tensor, lens: Lens, truth: Tensor, rng: np.random.Generator) -> Tensor:
-    """The image, its defocus and the truth, shrunk as for ARNet."""
+    """Return the image, its defocus and the truth, shrunk as for ARNet."""
     defocus = lens.blur * (disparity[None] - lens.focus) / network.UNIT_PX
     factor = max(1.0, float(defocus.abs().max()))
     window = _at_an_edge(torch.cat([image, defocus / factor, truth]), round(_SHRUNK_SIDE * factor), rng)
@@ -94,7 +94,10 @@ def _shrunk_crop(image: Tensor, disparity: Tensor, lens: Lens, truth: Tensor, rn
 
 
 def _chain_crops(image: Tensor, disparity: Tensor, lens: Lens, truth: Tensor, rng: np.random.Generator) -> Crops:
-    """Where Scatter is wrong. They go through the networks one by one, since each is shrunk by a factor of its own."""
+    """Return crops of where Scatter is wrong.
+
+    They go through the networks singly, since each is shrunk by its own factor.
+    """
     window = _at_an_edge(torch.cat([image, disparity[None], truth]), _WINDOW, rng)
     stack = torch.cat([classical_maps(window[:3], window[3], lens), window[4:]])
     wrong = (stack[5:8] - stack[8:]).abs().sum(0)

@@ -56,7 +56,10 @@ class _Features(nn.Module):
 
 
 def _weighted(features: Tensor, kernels: Tensor, first: int) -> Tensor:
-    """sum_j k_(first + j) F_(3j + c). Fixed 1 x 1 convolutions repeat each weight and add the triplets."""
+    """Return the sum over j of k_(first + j) F_(3j + c).
+
+    Fixed 1 x 1 convolutions repeat each weight and add the triplets.
+    """
     count = features.shape[1] // 3
     repeat = torch.eye(kernels.shape[1], device=features.device)[first : first + count].repeat_interleave(3, 0)
     add = torch.eye(3, device=features.device).repeat(1, count)
@@ -122,12 +125,12 @@ class Upsampler(nn.Module):
         return self.refine(*maps) if self.training else self.refine_in_strips(*maps)
 
     def refine(self, guide: Tensor, bokeh: Tensor, image: Tensor) -> Tensor:
-        """The layers at the high resolution."""
+        """Run the layers that work at the high resolution."""
         kernels = self.weights(torch.cat([image.to(guide.dtype), self.high(guide)], 1))
         return self.features(torch.cat([bokeh, image], 1), kernels)
 
     def refine_in_strips(self, *maps: Tensor) -> Tensor:
-        """The same in less memory. Batch normalisation must not be learning."""
+        """Do what `refine` does in less memory. Batch normalisation must not be learning."""
         strips = []
         for top in range(0, maps[0].shape[2], _STRIP_PX):
             start = max(0, top - _REFINE_REACH_PX)
@@ -158,7 +161,7 @@ def build(preset: str) -> DeepLensNet:
 
 
 def halvings(disparity: Tensor, lens: Lens) -> int:
-    """How often the image must be halved to bring its largest blur into range."""
+    """Return how often the image must be halved to bring its largest blur into range."""
     return math.ceil(math.log2(max(1.0, float(lens.radius_px(disparity).max()) / LARGEST_RADIUS_PX)))
 
 

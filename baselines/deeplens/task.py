@@ -22,7 +22,7 @@ from bokehbench.networks.task import (
 
 
 class DeepLensTask(Task):
-    """Every module at once: a crop is blurred at its low resolution, then a part of it is doubled, and so on."""
+    """All modules learn at once: a crop is blurred at its low resolution, a part of it is doubled, and so on."""
 
     schedules: ClassVar = {
         "paper": Schedule("train-compact", steps=300_000, batch=16, rate=1e-4, muon=False, weight_decay=5e-4),
@@ -39,7 +39,10 @@ class DeepLensTask(Task):
         return network.build(self.preset)
 
     def batch(self, draw: Draw, size: int, rng: np.random.Generator) -> tuple[list[Tensor], list[Tensor]]:
-        """Crops [B, 7, ., .] of image, signed blur and truth, for each stage; and where each lies in the last."""
+        """Return each stage's crops, and where they lie in the last.
+
+        They are [B, 7, H, W]: image, signed blur and truth.
+        """
         chains = sorted((self._chain(draw, rng) for _ in range(size)), key=len, reverse=True)
         if len(chains[min(1, size - 1)]) < 2:  # BatchNorm needs the upsampler's batch too
             chains[:2] = sorted((self._chain(draw, rng, 1) for _ in chains[:2]), key=len, reverse=True)

@@ -53,7 +53,10 @@ class OutlinesTask(Task):
         return torch.stack([crops[n] for n in rng.permutation(len(crops))[:size]])
 
     def loss(self, model: Any, batch: Tensor) -> tuple[Tensor, Tensor]:
-        """The absolute error, which favours one side of an edge over a ramp. The second value is of disparity."""
+        """Return the absolute error, and the disparity's squared error.
+
+        The first favours one side of an edge over a ramp.
+        """
         inputs, wanted, known = batch.float().split([network.INPUTS, 1, 1], 1)
         error = known * (model(inputs) - wanted)
         relative = inner(error.abs() / network.local_range(inputs).sqrt(), _BORDER_PX).mean((1, 2, 3))
@@ -61,7 +64,7 @@ class OutlinesTask(Task):
 
 
 def _example(sample: Sample, rng: np.random.Generator) -> Tensor:
-    """A window of the network's input, the change that it should make, and where that is known."""
+    """Return a window of the network's input, the change that it should make, and where that is known."""
     is_estimate = isinstance(sample, Estimated) and rng.random() < 0.7
     maps = [sample.disparity, sample.estimate if isinstance(sample, Estimated) else sample.disparity]
     stack = at_least(torch.cat([sample.image, torch.stack(maps)]), 2 * _SIDE)
@@ -79,7 +82,7 @@ def _example(sample: Sample, rng: np.random.Generator) -> Tensor:
 
 
 def true_edges_of(estimate: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The estimate with the truth's edges, but its own errors of shape, which no local step can know.
+    """Give an estimated map the true edges. It keeps its errors of shape, which no local step can know.
 
     Its other edges are not known to be wrong: a depth model sees what the backdrop's photograph shows.
     """

@@ -85,14 +85,14 @@ def _open_shares(lamp: Lamp, disparity: np.ndarray, lens: Lens, half: int) -> np
 
 
 def _points_on(lamp: Lamp) -> np.ndarray:
-    """Pixels (y, x) that stand for equal shares of its power."""
+    """Return pixels (y, x) of the lamp that stand for equal shares of its power."""
     power = lamp.light.sum(2).ravel().cumsum()
     places = np.searchsorted(power, power[-1] * (np.arange(_POINTS) + 0.5) / _POINTS)
     return np.stack(np.unravel_index(places, lamp.light.shape[:2]), 1)
 
 
 def _open_rays(gaps: np.ndarray, scale: float, half: int) -> np.ndarray:
-    """From how much nearer each step of each walk is, [ways, steps], to whether light gets through, [ways, half + 2].
+    """Return whether light gets through, [ways, half + 2], given how much nearer each step is, [ways, steps].
 
     The result's columns are px from the ball's centre.
     """

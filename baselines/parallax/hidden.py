@@ -87,7 +87,7 @@ def _count_hops(disparity: np.ndarray, hops: np.ndarray, steps: np.ndarray) -> N
 
 @kernel
 def _smooth(values: np.ndarray, disparity: np.ndarray, stride: int, out: np.ndarray, rows: tuple[int, int]) -> None:
-    """One pass of a 3 x 3 filter with holes, which takes only pixels of the same surface."""
+    """Run one pass of a 3 x 3 filter with holes, which takes only pixels of the same surface."""
     height, width = disparity.shape
     for y in range(*rows):
         for x in range(width):

@@ -30,7 +30,10 @@ class Lamp(NamedTuple):
 
 
 def bright_spots(light: np.ndarray, disparity: np.ndarray, gamma: float) -> np.ndarray:
-    """A mask of the small lights in `light`, [3, H, W], whose balls would stand out. They need not be clipped."""
+    """Return a mask of the small lights in `light`, [3, H, W], whose balls would stand out.
+
+    They need not be clipped.
+    """
     brightness = light.max(0)
     side = max(round(_SPOT * min(brightness.shape)), _LEAST_SPOT_PX) | 1
     # A ball shows first where its surroundings are darkest.
@@ -50,7 +53,10 @@ def bright_spots(light: np.ndarray, disparity: np.ndarray, gamma: float) -> np.n
 
 
 def take_lamps(light: np.ndarray, lit: np.ndarray, disparity: np.ndarray) -> list[Lamp]:
-    """The small patches of `lit`, and the cores of wide ones. In `light`, [H, W, 3], each gives way to its ring."""
+    """Take the small patches of `lit`, and the cores of wide ones, out of `light`, [H, W, 3].
+
+    Each is filled from its ring.
+    """
     widest = max(_WIDEST * min(lit.shape), _LEAST_WIDEST_PX)
     lamps = _take_patches(light, lit, disparity, widest)
     cores = light.max(2) > _BRIGHTEST_SKY
@@ -58,7 +64,7 @@ def take_lamps(light: np.ndarray, lit: np.ndarray, disparity: np.ndarray) -> lis
 
 
 def _take_patches(light: np.ndarray, lit: np.ndarray, disparity: np.ndarray, widest: float) -> list[Lamp]:
-    """The strongest first."""
+    """Take out the patches that are no wider than `widest`, and return them as lamps, the strongest first."""
     labels, count = ndimage.label(lit, np.ones((3, 3)))
     boxes = ndimage.find_objects(labels)
     powers = np.bincount(labels[lit] - 1, light[lit].sum(1), count)

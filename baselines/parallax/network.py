@@ -23,7 +23,7 @@ _FEATURES, _CANDIDATES = INPUTS + 4, 10
 
 
 def _neighbours(batch: Tensor, step: int) -> list[Tensor]:
-    """The picture `step` px to the left, to the right, above and below."""
+    """Return the picture moved `step` px to the left, to the right, up and down."""
     (height, width), padded = batch.shape[-2:], functional.pad(batch, (step,) * 4, "replicate")
     corners = (step, 0), (step, 2 * step), (0, step), (2 * step, step)
     return [padded[..., top : top + height, left : left + width] for top, left in corners]

@@ -54,7 +54,7 @@ def read_ramps(image: np.ndarray, disparity: np.ndarray) -> Ramps:
 
 
 def _without_slopes(found: Surfaces) -> Surfaces:
-    """A steep floor rises as much as an edge does, but nowhere as suddenly."""
+    """Leave slopes out of the edges. A steep floor rises as much as an edge does, but nowhere as suddenly."""
     cross = ndimage.generate_binary_structure(2, 1)
     steepest = ndimage.maximum_filter(ndimage.morphological_gradient(found.disparity, footprint=cross) / 2, 21)
     solid = found.solid | (found.near - found.far > _WIDEST_PX * steepest)

@@ -19,7 +19,7 @@ _CROSS = ndimage.generate_binary_structure(2, 1)
 
 
 class Rims(NamedTuple):
-    """Maps [H, W]. Off the outlines, `cover` is 0 and `far` is the disparity itself."""
+    """Each field is a map [H, W]. Off the outlines, `cover` is 0 and `far` is the disparity itself."""
 
     near: np.ndarray
     far: np.ndarray
@@ -48,7 +48,10 @@ def has_hard_edges(disparity: np.ndarray) -> bool:
 
 
 def _hard_rims(disparity: np.ndarray) -> Rims:
-    """The outline passes between two pixels' centres, and on average takes an eighth of each."""
+    """Find the rims of a hard map.
+
+    An outline passes between two pixels' centres, and on average takes an eighth of each.
+    """
     nearest = ndimage.maximum_filter(disparity, footprint=_CROSS, mode="nearest")
     farthest = ndimage.minimum_filter(disparity, footprint=_CROSS, mode="nearest")
     behind = nearest - disparity > np.maximum(STEP, disparity - farthest)
@@ -63,14 +66,14 @@ def _hard_rims(disparity: np.ndarray) -> Rims:
 
 
 def unmix(rims: Rims, light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The light [2, H, W, 3] of the rim and of what is behind it, and the cover with which they mix to `light`."""
+    """Split `light` into that of the rim and of what is behind it, [2, H, W, 3], and the cover that mixes them."""
     sides, cover = np.stack([light, light]), rims.cover.copy()
     _relax(rims, np.argwhere(cover > 0), light, brightest(light), sides, cover)
     return sides, cover
 
 
 def brightest(light: np.ndarray) -> float:
-    """What a guess may reach: white, or more if light was recovered."""
+    """Return the most light that a guess may have, which is white, or more if light was recovered."""
     return max(1.0, float(light.max()))
 
 

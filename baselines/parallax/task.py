@@ -65,7 +65,7 @@ class ParallaxTask(Task):
         return torch.stack([crops[n] for n in rng.permutation(len(crops))[:size]])
 
     def _example(self, sample: Sample, rng: np.random.Generator) -> Tensor:
-        """The network's input for one lens, and the true picture."""
+        """Return the network's input for one lens, and the true picture."""
         number = int(rng.integers(len(sample.lenses)))
         lens, is_estimate = sample.lenses[number], isinstance(sample, Estimated) and rng.random() < 0.65
         given = sample.estimate if isinstance(sample, Estimated) and is_estimate else sample.disparity
@@ -84,7 +84,10 @@ class ParallaxTask(Task):
         return inner(example, _MARGIN_PX) if is_large else example
 
     def loss(self, model: Any, batch: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean of each crop's log error, as PSNR is. By that alone, blur is the safest answer to any doubt."""
+        """Return the mean of each crop's log error, as PSNR is taken.
+
+        By that alone, blur is the safest answer to any doubt.
+        """
         inputs, truth = batch.float().split([network.INPUTS, 3], 1)
         picture, truth = inner(model(inputs), _BORDER_PX), inner(truth, _BORDER_PX)
         error = (picture - truth).square().mean((1, 2, 3))

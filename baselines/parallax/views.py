@@ -28,7 +28,7 @@ class Views(NamedTuple):
 
 
 def choose_views(lens: Lens, count: int, slabs: Slabs) -> Views:
-    """Opposite pairs of points on a spiral. Jitters and thresholds are a Halton sequence, ranked to be even."""
+    """Choose opposite pairs of points on a spiral. Jitters and thresholds are a Halton sequence, ranked to be even."""
     far, near = float(slabs.sheets.disparity[1].min()), float(slabs.sheets.disparity[:VISIBLE].max())
     turns = np.arange(count // 2)
     half = np.sqrt((turns + 0.5) / len(turns)) * np.exp(1j * (turns + 0.5) * GOLDEN_ANGLE)

@@ -84,7 +84,7 @@ def _runs(slabs: Slabs, blur: float, margin: int, far: float, near: float) -> _R
 
 @kernel
 def _find_runs(slabs: Slabs, blur: float, margin: int, heads: np.ndarray) -> int:
-    """Row by row. Returns how many there are, even if `heads` is too short for them."""
+    """Find the runs row by row. Return how many there are, even if `heads` is too short for them."""
     sheets, count = slabs.sheets, 0
     _, height, width = sheets.alpha.shape
     for y in range(-margin, height + margin):
@@ -135,7 +135,7 @@ def _level(views: Views, levels: np.ndarray, number: int, cells_per_unit: float,
 
 @inlined
 def _draw(runs: _Runs, run: int, threshold: float, low: float, high: float, view: np.ndarray, at: int) -> None:
-    """The part of a run between two disparities."""
+    """Draw the part of a run that lies between two disparities."""
     first, stride = run * _FIELDS * _LANES, view.shape[2]
     top, before = load(runs.values, first + _TOP * _LANES, _LANES), load(view, at + DISPARITY * stride, _LANES)
     depth = where_above(like(top, low), top, before, minimum(top, high))

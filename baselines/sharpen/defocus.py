@@ -39,7 +39,7 @@ class Defocus:
 
     @classmethod
     def of(cls, light: np.ndarray, disparity: np.ndarray, lens: Lens) -> Self:
-        """`light`, [H, W, 4], is the picture. Its last channel is unused."""
+        """Build the blur of a picture whose light is [H, W, 4]. The last channel is unused."""
         last_rung = round(RUNGS_A_PX * lens.blur * float(np.abs(disparity - lens.focus).max())) + 1
         discs = discs_up_to(last_rung, lens.aperture)
         extent_px = discs.extent_px
@@ -75,11 +75,11 @@ class Defocus:
         )
 
     def blank(self) -> np.ndarray:
-        """A black padded picture."""
+        """Return a black padded picture."""
         return np.zeros((*self.slices[0].shown.shape, 4), np.float32)
 
     def blur(self, values: np.ndarray) -> np.ndarray:
-        """The padded picture that the lens takes of points with this light."""
+        """Return the padded picture that the lens takes of points with this light."""
         picture = self.blank()
         scratch = self.blank()
         for one in self.slices:
@@ -94,14 +94,14 @@ class Defocus:
         return values
 
     def pinhole(self, values: np.ndarray) -> np.ndarray:
-        """The sharp picture of these points, [H, W, 4]."""
+        """Return the sharp picture of these points, [H, W, 4]."""
         picture = self.blank()
         picture.reshape(-1, 4)[self.pixels[: self.visible]] = values[: self.visible]
         return picture[self.frame]
 
 
 def _behind(light: np.ndarray, disparity: np.ndarray, blur: float) -> tuple[np.ndarray, np.ndarray]:
-    """The light and the disparity of the farthest things near each pixel."""
+    """Return the light and the disparity of the farthest things near each pixel."""
     window = 2 * math.ceil(blur * float(np.ptp(disparity))) + 1
     weights = np.exp(-_FAR_WEIGHT * (disparity - disparity.min()), dtype=np.float64)[..., None]
     values = np.dstack([light[..., :3], disparity, np.ones_like(disparity)]) * weights

@@ -30,7 +30,7 @@ class Discs(NamedTuple):
 
     @property
     def extent_px(self) -> int:
-        """How far the largest disc extends from its centre, counting the centre."""
+        """Return how far the largest disc extends from its centre, counting the centre."""
         return int(max(self.reach.max(), np.abs(self.ends).max())) + 1
 
 

@@ -58,7 +58,7 @@ class SharpenTask(Task):
 
 
 def _clipped_error(found: Tensor, truth: Tensor) -> Tensor:
-    """Squared. Where the truth is over white, anything over white is right."""
+    """Return the squared error. Where the truth is over white, anything over white is right."""
     error = found - truth.clamp(max=1)
     return torch.where(truth < 1, error, error.clamp(max=0)).square()
 
@@ -93,7 +93,7 @@ def _crops_of(sample: Sample, rng: np.random.Generator) -> Iterator[Tensor]:
 
 
 def _as_estimated(disparity: Tensor, rng: np.random.Generator) -> Tensor:
-    """A depth model's faults: near things grow, edges are soft, and whole areas are too near or too far."""
+    """Give a map a depth model's faults: near things grow, edges are soft, and whole areas are too near or too far."""
     for corruption in (Corruption("dilate", int(rng.integers(0, 3))), Corruption("blur", rng.uniform(0.5, 3))):
         disparity = corruption.apply(disparity, rng)
     coarse = torch.from_numpy(rng.normal(0, rng.uniform(0, 0.12), (1, 1, 5, 5))).float()

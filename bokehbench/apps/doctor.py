@@ -90,7 +90,7 @@ def _runs_triton(device: torch.device) -> bool:
 
 
 def _tracers(device: torch.device) -> Iterator[Finding]:
-    """The GPU's kernels against the CPU's. Without those, the CPU's against their readable twins."""
+    """Compare the GPU's tracers with the CPU's. Without a GPU, compare the CPU's with their readable twins."""
     fast, slow = ("cuda", "cpu") if _runs_triton(device) else ("cpu", "reference")
     size = 96 if fast == "cuda" else 32
     rays = _RAYS if fast == "cuda" else 1
@@ -115,7 +115,7 @@ def _last_truth(maker: Maker, layout: Layout[Any]) -> Tensor:
 
 
 def _blurs(device: torch.device) -> Iterator[Finding]:
-    """Each blur's picture and its gradients."""
+    """Check each blur's picture and its gradients."""
     image, disparity, _ = tiny_scene()
     assert disparity is not None
     radius = 12 * (0.5 - disparity[None])
@@ -180,7 +180,7 @@ def _compare(
     against: str,
     least_db: float = _LEAST_DB,
 ) -> Finding:
-    """The first call compiles, so the second is timed."""
+    """Compare two results, and time the second call, since the first one compiles."""
     try:
         work()
         picture, seconds = timed(work, device)

@@ -10,7 +10,7 @@ from bokehbench.leaderboard.writers import as_text
 
 
 def means_table(scored: Scored) -> str:
-    """Averaged as on the leaderboard: within each scene, and then over the scenes."""
+    """Return the means as the leaderboard takes them: within each scene, and then over the scenes."""
     board = board_of([Contender.of(run) for run in scored.runs], scored.scenes, scored.columns)
     names = [one.name for one in board.standings]
     columns = [

@@ -71,14 +71,14 @@ def take_gpu_in_turn() -> FileLock | None:
 
 
 def _is_running(device: torch.device) -> bool:
-    """Whether it is a GPU whose driver is loaded."""
+    """Return whether a device is a GPU whose driver is loaded."""
     return (
         torch.cuda.is_initialized() if device.type == "cuda" else device.type == "mps" and torch.backends.mps.is_built()
     )
 
 
 def timed(work: Callable[[], Result], device: torch.device) -> tuple[Result, float]:
-    """The result, and the seconds until the device had finished it."""
+    """Return a call's result, and the seconds until the device had finished it."""
 
     def clock() -> float:
         with suppress(RuntimeError):  # a kernel's fault is raised again when its result is fetched
@@ -129,7 +129,7 @@ def hardware(device: torch.device) -> str:
 
 
 def is_same_hardware(stored: str, device: torch.device) -> bool:
-    """Whether `hardware` gave this text for a device like this one, with any number of threads and workers."""
+    """Return whether `hardware` gave this text for a device like this one, with any number of threads and workers."""
     sharing = re.compile(r", (\d+ threads?|one of \d+ workers)")
     return sharing.sub("", stored) == sharing.sub("", hardware(device))
 

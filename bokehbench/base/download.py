@@ -25,7 +25,10 @@ _WORTH_RETRYING = (408, 416, 429, 500, 502, 503, 504)
 
 
 def download(url: str, path: Path) -> None:
-    """`path` appears only when whole. The caller checks its content, and keeps other runs away meanwhile."""
+    """Download a file, which appears at `path` only when whole.
+
+    The caller checks its content, and keeps other runs away.
+    """
     partial = path.with_name(path.name + ".part")
     path.parent.mkdir(parents=True, exist_ok=True)
     partial.touch()

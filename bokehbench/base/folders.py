@@ -18,7 +18,7 @@ def cache_dir() -> Path:
 
 
 def is_clutter(relative: PurePath) -> bool:
-    """Hidden files, and what file managers and file servers leave behind."""
+    """Return whether a file is hidden, or is one that file managers and file servers leave behind."""
     return any(map(_is_clutter_name, relative.parts))
 
 
@@ -27,7 +27,7 @@ def _is_clutter_name(name: str) -> bool:
 
 
 def walk(root: Path) -> list[Path]:
-    """Every file under a folder but clutter, in an order that no file system changes.
+    """List every file under a folder but clutter, in an order that no file system changes.
 
     Linked folders are followed, and each real folder is read once: under its own name, if it has one here.
     """

@@ -11,5 +11,5 @@ def sha256(path: Path) -> str:
 
 
 def digest(*values: object) -> str:
-    """A short stable hash of JSON values."""
+    """Return a short stable hash of JSON values."""
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]

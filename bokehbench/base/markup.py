@@ -40,7 +40,7 @@ def latex(text: str) -> str:
 
 
 def unsettable(text: str) -> list[str]:
-    """The letters that `latex` cannot set."""
+    """Return the letters that `latex` cannot set."""
     return [letter for letter in unicodedata.normalize("NFC", "".join(text.split())) if not _latex_letter(letter)]
 
 

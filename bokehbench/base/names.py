@@ -19,7 +19,7 @@ def as_printed(name: str) -> str:
 
 
 def slug(text: str) -> str:
-    """A file name for any text. Different texts get different names, on case-blind systems too."""
+    """Return a file name for any text. Different texts get different names, on case-blind systems too."""
     plain = re.sub(r"[^a-z0-9]+", "-", text.lower()).strip("-")[:48]
     return plain if plain == text else f"{plain or 'name'}_{digest(text)[:6]}"
 

@@ -68,7 +68,7 @@ class Execution:
 
     @property
     def _may_share_cuda(self) -> bool:
-        """Whether local workers may use a CUDA device. Asking this opens no context."""
+        """Return whether local workers may use a CUDA device. Asking this opens no context."""
         if self.scheduler or (self.workers or allowed_cores()) == 1:
             return False
         match = re.fullmatch(r"auto|cuda(?::(\d+))?", self.device)
@@ -76,7 +76,7 @@ class Execution:
 
     @cached_property
     def is_remote(self) -> bool:
-        """Whether only workers may open the device: it is on a cluster, or it admits one process at a time."""
+        """Return whether only workers may open the device: it is on a cluster, or it admits one process at a time."""
         if self.scheduler:
             return True
         return bool(self.workers) and self._may_share_cuda and any(gpu.is_exclusive for gpu in visible_gpus())
@@ -105,7 +105,7 @@ class Execution:
         return replace(sized, workers=workers, is_automatic=True).resolved()
 
     def is_shared(self, tasks: int) -> bool:
-        """Whether this many tasks would run in other processes."""
+        """Return whether this many tasks would run in other processes."""
         return self.is_remote or min(self.workers or 1, tasks) > 1
 
     def check(self, trial: Callable[[], Result]) -> Result:

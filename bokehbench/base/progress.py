@@ -64,5 +64,5 @@ def in_detail() -> Iterator[None]:
 
 
 def inner_progress(items: Iterable[Item], total: int, label: str) -> Iterable[Item]:
-    """The parts of a step, which show only `in_detail`."""
+    """Count the parts of a step. They are shown only inside `in_detail`."""
     return progress(items, total, label, every_seconds=3) if _DETAILED.get() else items

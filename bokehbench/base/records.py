@@ -19,7 +19,7 @@ def read_text(path: Path) -> str:
 
 
 def read_table(path: Path, language: str) -> dict[str, Any]:
-    """The top-level table of a file in `language`, "TOML" or "JSON"."""
+    """Return the top-level table of a file in `language`, "TOML" or "JSON"."""
     if path.stat().st_size > 64 * 2**20:
         raise BokehError(f"{path}: over the limit of 64 MB for a {language} file; is it the right file?")
     return parse_table(read_text(path), language, path)

@@ -41,7 +41,7 @@ inlined = njit(forceinline=True, error_model="numpy", _nrt=False)  # by LLVM: Nu
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """An empty array that starts on a cache line, so that no whole vector straddles two."""
+    """Return an empty array that starts on a cache line, so that no whole vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
     return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
@@ -85,7 +85,7 @@ def _pointer(context: Any, builder: Any, array_type: Any, array: Any, index: Any
 
 @intrinsic(prefer_literal=True)
 def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """`lanes` neighbouring values; `lanes` is a compile-time constant."""
+    """Load `lanes` neighbouring values. `lanes` must be a compile-time constant."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         return builder.load(_pointer(context, builder, array, args[0], args[1], lanes.literal_value), align=4)
@@ -115,7 +115,7 @@ def _join(builder: Any, parts: list[Any]) -> Any:
 
 @intrinsic(prefer_literal=True)
 def load_tiles(_: Any, array: Any, index: Any, stride: Any, count: Any) -> Any:
-    """`count` tiles, each one row below the last and each one long vector. Shared rows are read once."""
+    """Load `count` tiles, each one row below the last and each as one long vector. Shared rows are read once."""
     tiles = types.UniTuple(Vector(array.dtype, TILE_WIDTH * TILE_HEIGHT), count.literal_value)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
@@ -144,7 +144,7 @@ def store_tile(_: Any, array: Any, index: Any, stride: Any, tile: Any) -> Any:
 
 @intrinsic
 def like(_: Any, model: Any, value: Any) -> Any:
-    """`value`, a number or a vector, with the precision and length of `model`."""
+    """Return `value`, a number or a vector, with the precision and length of `model`."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         return _convert(context, builder, args[1], value, model)
@@ -220,7 +220,7 @@ def largest(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def lanes_above(_: Any, a: Any, b: Any) -> Any:
-    """A bit for each lane in which a > b, for vectors of fewer than 64 lanes."""
+    """Return a bit for each lane in which a > b, for vectors of fewer than 64 lanes."""
 
     def emit(_context: Any, builder: Any, _: Any, args: Any) -> Any:
         return builder.zext(builder.bitcast(builder.fcmp_ordered(">", *args), ir.IntType(a.lanes)), ir.IntType(64))

@@ -42,7 +42,10 @@ def count_workers(tasks: int, cost: Cost, device: str) -> int:
 
 
 def _room_on_gpus(cost: Cost, count: int) -> int:
-    """Workers take the GPUs in turn, so the fullest one sets the number on each."""
+    """Return how many workers the GPUs have room for.
+
+    Workers take them in turn, so the fullest sets the number on each.
+    """
     gpus = visible_gpus()
     if any(gpu.is_exclusive for gpu in gpus):
         return 1 if torch.cuda.is_initialized() else count

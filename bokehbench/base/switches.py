@@ -71,10 +71,10 @@ def _switched(values: Mapping[str, Any]) -> Iterator[None]:
 
 
 def exact_float32() -> AbstractContextManager[None]:
-    """No TF32 or bfloat16 in place of float32, so that a GPU gives what a CPU gives."""
+    """Forbid TF32 and bfloat16 in place of float32, so that a GPU gives what a CPU gives."""
     return _switched(_EXACT)
 
 
 def plain_torch() -> AbstractContextManager[None]:
-    """What our own code assumes, whatever the program that calls it has set."""
+    """Set torch up as our own code assumes, whatever the program that calls it has set."""
     return _switched(_PLAIN)

@@ -27,7 +27,7 @@ def is_users(module: str, path: Path) -> bool:
 
 
 def blame(error: BaseException) -> str:
-    """One line about an error, with the last place in the user's own files that it passed through."""
+    """Return one line about an error, with the last place in the user's own files that it passed through."""
     if isinstance(error, BokehError):
         return describe(error)
     for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
@@ -63,7 +63,7 @@ def from_source() -> Iterator[dict[Path, str]]:
 
 
 def import_users(where: str) -> types.ModuleType:
-    """A module's name, found as `python -m` would find it, or a .py file."""
+    """Import a .py file, or a module by its name as `python -m` would find it."""
     importlib.invalidate_caches()
     if not where.endswith(".py"):
         if os.getcwd() not in sys.path:
@@ -88,7 +88,10 @@ def import_users(where: str) -> types.ModuleType:
 
 
 def _module_name(path: Path) -> str:
-    """The one that `import` gives it, by which spawned workers and caches find it; unless another module has that."""
+    """Return the name that `import` gives a file, unless it is taken.
+
+    Spawned workers and caches find it by that name.
+    """
     other = sys.modules.get(path.stem)
     is_taken = other is not None and Path(getattr(other, "__file__", None) or "").resolve() != path
     return f"_bokehbench_method_{digest(str(path))}" if is_taken or "." in path.stem else path.stem

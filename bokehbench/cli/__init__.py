@@ -42,7 +42,7 @@ class _Commands(click.Group):
         return list(self.commands)
 
     def _sizing_options(self, ctx: click.Context) -> str:
-        """Those of the command being run that set how much memory it takes."""
+        """Return the options of the running command that set how much memory it takes."""
         command = self.commands.get(next(iter(ctx._protected_args), ""), self)
         own = {parameter.name for parameter in command.params}
         return " or ".join(f"--{name}" for name in ("batch", "workers", "size") if name in own) or "the pictures' size"
@@ -80,7 +80,7 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(__version__, prog_name="bokehbench")
 def main() -> None:
-    """A benchmark for bokeh rendering. Start with `bokehbench demo`."""
+    """bokehbench is a benchmark for bokeh rendering. Start with `bokehbench demo`."""
     keep_threads_within_quota()
     wait_passively()
     reuse_memory()

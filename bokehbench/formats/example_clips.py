@@ -105,7 +105,7 @@ def _frame(t: int, image: Any, disparity: Any, lens: Lens, truth: Any) -> Exampl
 
 
 def _motion(t: int, flow: Any, visible: Any, shape: tuple[int, ...]) -> Motion:
-    """A surface that leaves the frame is not visible, whatever the mask says."""
+    """Return a flow and its mask. A surface that leaves the frame is not visible, whatever the user's mask says."""
     flow = arrays.as_tensor(flow, f"flow {t}").cpu()
     visible = arrays.as_tensor(visible, f"visible {t}").cpu()
     if flow.shape == (*shape, 2):
@@ -133,7 +133,7 @@ def _ends(flow: Tensor) -> Tensor:
 
 
 def _check_direction(image: Tensor, next_image: Tensor, motion: Motion) -> None:
-    """Tools disagree on a flow's signs and order. Refuse one that explains the frames much better another way."""
+    """Refuse a flow that fits the frames much better with other signs or order, since tools disagree on those."""
 
     def misfit(flow: Tensor) -> float:
         back = torch.nn.functional.grid_sample(next_image[None], _ends(flow)[None], "bilinear", "border", True)[0]

@@ -28,7 +28,7 @@ class Window(NamedTuple):
         ]
 
     def __call__(self, picture: Tensor) -> Tensor:
-        """A truth or a prediction, [3, H, W], as it is scored."""
+        """Return a truth or a prediction, [3, H, W], as it is scored."""
         if self == WHOLE:
             return picture
         return torch.minimum(self.crop(picture), picture.new_tensor(self.white)[:, None, None])

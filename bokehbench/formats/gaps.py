@@ -38,7 +38,7 @@ class Standard(NamedTuple):
     def of(
         cls, records: Sequence[RunRecord], tables: Sequence[pd.DataFrame], scenes: int, columns: Sequence[Column]
     ) -> "Standard":
-        """Where runs disagree the majority is right, and of equals the first."""
+        """Find what the runs have in common. Where they disagree the majority is right, and in a tie the first."""
         counts = Counter(map(_board_facts, records))
         record = max(records, key=lambda record: counts[_board_facts(record)])
         rows = pd.concat(tables, ignore_index=True)
@@ -108,7 +108,10 @@ def _blanks(record: RunRecord, rows: pd.DataFrame, standard: Standard) -> Iterat
 
 
 def verdict(scenes: Collection[SceneRows]) -> Suspicion | None:
-    """The commonest of the scenes' suspicions, if at least half of them have one. It is proven if half prove it."""
+    """Return the commonest of the scenes' suspicions, if at least half of them have one.
+
+    It is proven if half prove it.
+    """
     found = Counter(scene.suspicion for scene in scenes if scene.suspicion)
     if not found or 2 * found.total() < len(scenes):
         return None

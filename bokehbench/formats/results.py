@@ -57,7 +57,7 @@ class Run:
         return self.folder / "pictures" / f"{image_id(scene, lens)}.png"
 
     def shared_picture(self, kind: str, scene: int, lens: int) -> Path:
-        """The "truth", the "input" or a region's picture, which all methods share."""
+        """Return the "truth", the "input" or a region's picture, which all methods share."""
         is_of_scene = kind == "input" and not self.record.frames
         return self.folder.parent / "pictures" / f"{kind}_{image_id(scene, 0 if is_of_scene else lens)}.png"
 
@@ -67,7 +67,7 @@ class Run:
 
     @property
     def place(self) -> Path:
-        """What a message names."""
+        """Return the path by which a message names this run."""
         return self.packed_path if self.packed_path.is_file() else self.folder
 
     @property
@@ -95,7 +95,7 @@ class Run:
         return list(self.by_scene().values())
 
     def add(self, new: SceneRows) -> None:
-        """What is stored stays, with its times. Only the values that it lacked are added."""
+        """Add the values that a scene's stored rows lack. What is stored stays, with its times."""
         with files.locked(self.folder.parent):
             stored = self.read(new.scene)
             both = merged({new.scene: stored or new}, {new.scene: new})[new.scene]
@@ -103,7 +103,7 @@ class Run:
                 both.save(self.scene_path(new.scene), indent=None)
 
     def table(self, preferred: Sequence[Column] = ()) -> pd.DataFrame:
-        """A row for each image, with one version of each metric."""
+        """Return a row for each image, with one version of each metric."""
         rows = keyed_table(self.scenes())
         chosen = {column.name: column for column in (*choose_columns([self.record], [rows]), *preferred)}
         return with_given_blur(named_table(rows, in_order(chosen.values())), self.record)
@@ -135,7 +135,7 @@ def _read_loose(paths: Iterable[Path]) -> Scenes:
 
 
 def keyed_table(scenes: Iterable[SceneRows]) -> pd.DataFrame:
-    """A row for each image. Its scores are under their columns' keys."""
+    """Return a row for each image. Its scores are under their columns' keys."""
     lens = ["lens", *LENS_FACTS, "f_number", "job", "seconds", "file_format"]
     rows = [
         {"scene": found.scene, "prepare_seconds": found.prepare_seconds, "hardware": found.hardware}
@@ -158,13 +158,13 @@ def named_table(keyed: pd.DataFrame, columns: Sequence[Column]) -> pd.DataFrame:
 
 
 def with_given_blur(table: pd.DataFrame, record: RunRecord) -> pd.DataFrame:
-    """Rows store the blur of the dataset's lens. Tables show the blur that methods were given."""
+    """Give a table the blur that methods were given, in place of the blur of the dataset's lens, which rows store."""
     scale = record.blur_scale or 1
     return table if scale == 1 else table.assign(blur=(table.blur * scale).round(6))
 
 
 def choose_columns(records: Sequence[RunRecord], tables: Sequence[pd.DataFrame]) -> list[Column]:
-    """One version of each metric in these runs: the standard one if any has it, and else the one asked for last."""
+    """Choose one version of each metric: the standard one if any run has it, or else the one asked for last."""
     asked = [column for record in sorted(records, key=lambda record: record.time) for column in record.columns]
     filled = {key for table in tables for key in table.columns if table[key].notna().any()}
     versions = {column.metric: column.version for column in USUAL_COLUMNS}

@@ -104,7 +104,7 @@ class RunRecord(Record):
         return 1.0 if not size else size / max(self.frame) if self.frame else None
 
     def images(self, scenes: int) -> list[tuple[int, int]]:
-        """The scene and lens of each image in the first scenes."""
+        """Return the scene and lens of each image in the first scenes."""
         counts = self.lens_counts[:scenes] or [self.lenses] * scenes
         return [(scene, lens) for scene, count in enumerate(counts) for lens in range(count)]
 

@@ -84,7 +84,7 @@ class Sample:
 
     @cached_property
     def lenses(self) -> tuple[Lens, ...]:
-        """The scene's lenses, each with its focus point and, if that is known, its f-number."""
+        """Return the scene's lenses, each with its focus point and, if that is known, its f-number."""
         if all(lens.focus_point for lens in self.meta.lenses):
             return self.meta.lenses
         return described_lenses(self.meta.lenses, self.disparity)
@@ -95,12 +95,12 @@ class Sample:
 
     @cached_property
     def image(self) -> Tensor:
-        """The all-in-focus picture, `[3, H, W]` in 0..1."""
+        """Return the all-in-focus picture, `[3, H, W]` in 0..1."""
         return self._decode("image.png")
 
     @cached_property
     def disparity(self) -> Tensor:
-        """The disparity map, `[H, W]`, from 0 (far) to 1 (near)."""
+        """Return the disparity map, `[H, W]`, from 0 (far) to 1 (near)."""
         return self._decode("disparity.npy")[0]
 
     @property
@@ -109,7 +109,7 @@ class Sample:
 
     @cached_property
     def light(self) -> Tensor:
-        """The sharp image's linear light, [3, H, W], before clipping. Only scenes with lights store it."""
+        """Return the sharp image's linear light, [3, H, W], before clipping. Only scenes with lights store it."""
         return images.from_array(np.load(io.BytesIO(self._member("light.npy")), allow_pickle=False))
 
     def bokeh(self, lens: int) -> Tensor:
@@ -167,7 +167,7 @@ class Clip(Sample):
 
     @cached_property
     def lenses(self) -> tuple[Lens, ...]:
-        """The lens of each frame, with its focus point and f-number."""
+        """Return the lens of each frame, with its focus point and f-number."""
         return tuple(self.frame(t).lenses[0] for t in range(self.frames))
 
     @property

@@ -37,7 +37,7 @@ class Shard(Record):
 
     @property
     def stride(self) -> int:
-        """Scenes in a full shard of its set. The last shard may hold fewer."""
+        """Return the number of scenes in a full shard of its set. The last shard may hold fewer."""
         number = int(self.name.removeprefix("shard-").removesuffix(".tar"))
         return max(self.start // max(number, 1), self.stop - self.start)
 
@@ -161,7 +161,7 @@ class Dataset(torch.utils.data.Dataset[Sample]):
         raise self.broken(f"scene {scene_key(index)} has not been generated")
 
     def _index(self, shard: Shard) -> dict[str, dict[str, tuple[int, int]]]:
-        """Where each member of each scene lies in the shard."""
+        """Return where each member of each scene lies in the shard."""
         if shard.name in self._places:
             return self._places[shard.name]
         path = self.folder / shard.name

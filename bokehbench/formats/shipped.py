@@ -14,7 +14,7 @@ def published_folder() -> Path:
 
 
 def published_runs(dataset_ids: Collection[str], method: str = "") -> Iterator[Run]:
-    """Those of these datasets, and of one method if it is named. File names hold both, so no other file is read."""
+    """Yield the published runs of these datasets, and of one method if it is named. No other run's file is read."""
     for dataset_id in sorted(dataset_ids):
         for run in runs_among(published_folder().glob(f"*-{dataset_id[:8]}-*/{method}*-*")):
             if run.record.dataset_id == dataset_id and method in ("", run.record.method):
@@ -22,6 +22,9 @@ def published_runs(dataset_ids: Collection[str], method: str = "") -> Iterator[R
 
 
 def published_times() -> pd.DataFrame:
-    """The built-in methods' times from one run on one machine. Their rows were scored on several."""
+    """Return the built-in methods' times.
+
+    Each board's are from one machine, whereas its rows were scored on several.
+    """
     keys = ["dataset_id", "track", "method", "version"]
     return pd.read_csv(published_folder() / "times.csv", dtype=dict.fromkeys(keys, str), index_col=keys).sort_index()

@@ -50,7 +50,10 @@ def check(dataset: Dataset, feed: Feed, scenes: range) -> None:
 
 
 def table_row(clip: str) -> list[str]:
-    """The word `change` tells the demo to read `k` from the names of the maps."""
+    """Return a clip's row of the demo's table.
+
+    The word `change` tells the demo to read `k` from the names of the maps.
+    """
     return [f"image/{clip}", f"{FOLDER}/{clip}", "change"]
 
 

@@ -80,7 +80,7 @@ class Entry(Protocol):
         """Begin to load, without waiting."""
 
     def describe(self, dataset: Dataset, feed: Feed, device: torch.device, card: Path | None = None) -> Description:
-        """Also the quick check before a long run. `card` is a file that describes it."""
+        """Describe the entry, which is also the quick check before a long run. `card` is a file that describes it."""
 
     def open(
         self, sample: Sample, inputs: Inputs | ClipInputs, device: torch.device

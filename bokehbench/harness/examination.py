@@ -35,7 +35,7 @@ class Examined(NamedTuple):
 
 @dataclass(frozen=True)
 class Examination:
-    """One task, so that a worker can do it all where this process must stay off the GPU."""
+    """The examination is one task, so that a worker can do it all where this process must stay off the GPU."""
 
     dataset: Dataset
     feed: Feed

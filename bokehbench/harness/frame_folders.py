@@ -43,7 +43,7 @@ def frame_folders(source: object, names: Iterable[str], manifest: Manifest) -> d
 
 
 def member_path(name: str) -> PurePosixPath:
-    """A zip that was made on Windows may part its folders with backslashes."""
+    """Return the path of a zip's member. A zip that was made on Windows may part its folders with backslashes."""
     return PurePosixPath(name.replace("\\", "/"))
 
 

@@ -30,7 +30,7 @@ def corrupted_map(feed: Feed, dataset: Dataset, sample: Sample) -> Tensor:
 
 
 def corrupted_maps(feed: Feed, dataset: Dataset, clip: Clip) -> FrameMaps:
-    """Each frame draws random numbers of its own."""
+    """Corrupt the maps of a clip. Each frame draws random numbers of its own."""
     return lambda t, frame: _corrupted(feed, dataset, frame, t)
 
 

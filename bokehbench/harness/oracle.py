@@ -26,7 +26,10 @@ _SLICE_PX = 0.5  # the step in blur radius between the slices of a slanted layer
 
 
 def why_not(dataset: Dataset, feed: Feed) -> str:
-    """Asks the first scene that is there, since a folder may hold only one share of its set."""
+    """Say why the oracle cannot run on a dataset.
+
+    It asks the first scene that is there, since a folder may hold only a share.
+    """
     if dataset.manifest.frames:
         return f"{dataset.manifest.name} holds clips, which store no true layers"
     if not dataset[min((shard.start for shard in dataset.manifest.shards), default=0)].meta.planes:

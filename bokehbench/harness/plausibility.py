@@ -35,7 +35,7 @@ _WORSE = "it is worse than the input itself; look at the pictures beside its row
 
 
 def grid(picture: np.ndarray) -> np.ndarray:
-    """A few pixels of uint8 [H, W, 3], chosen so that flipping the picture flips them."""
+    """Return a few pixels of uint8 [H, W, 3], chosen so that flipping the picture flips them."""
     for axis in (0, 1):
         side = picture.shape[axis]
         half = np.arange(0, (side + 1) // 2, max(1, side // _GRID))
@@ -50,7 +50,7 @@ def _decibels(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def suspect(
     predictions: Mapping[int, np.ndarray], truths: Mapping[int, np.ndarray], sharp: np.ndarray, lenses: Sequence[Lens]
 ) -> Suspicion | None:
-    """What seems wrong with one scene's pictures, which are grids by lens number."""
+    """Say what seems wrong with one scene's pictures, which are given as grids by the lens's number."""
     numbers, every = list(predictions), list(truths)
     pictures, others = np.stack(list(predictions.values())), np.stack(list(truths.values()))
     own_truths = others[[every.index(number) for number in numbers]]

@@ -110,7 +110,7 @@ class Predictions:
         return Description(facts, hashes, weight_hashes(facts), digest(str(self.source)), is_checked=is_checked)
 
     def start(self, device: torch.device) -> None:
-        """Files need no loading."""
+        """Do nothing, since files need no loading."""
 
     def open(
         self, sample: Sample, inputs: Inputs | ClipInputs, device: torch.device

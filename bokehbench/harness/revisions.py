@@ -113,7 +113,10 @@ class Candidate:
             return False
 
     def _is_vouched_for(self, run: Run) -> bool:
-        """Where no image can be rendered again, a probe with the run's own kind of input must have agreed."""
+        """Return whether a run counts as this method's with no image to render again.
+
+        A probe of its kind of input must have agreed.
+        """
         given = own_call(Track.parse(run.record.track), bool(run.record.frames), run.record.card)
         shared = run.record.probes.keys() & self.record.probes.keys()
         return self.record.origin != "code" or any(call.startswith(given) for call in shared) or not run.by_scene()

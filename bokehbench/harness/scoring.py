@@ -65,7 +65,7 @@ class Scored(NamedTuple):
     scenes: int
 
     def table(self) -> pd.DataFrame:
-        """A row for each image."""
+        """Return a row for each image."""
         parts = [
             run.table(self.columns).assign(dataset=run.record.dataset, method=run.record.method) for run in self.runs
         ]
@@ -306,7 +306,7 @@ def _note_left_out(dataset: Dataset, names: Sequence[str], is_everyone: bool) ->
 
 
 def _share(dataset: Dataset, scenes: int, execution: Execution) -> list[int]:
-    """The scenes that the same `--part` generates; but with more parts than shards, they are dealt out singly."""
+    """Return the scenes that the same `--part` generates. With more parts than shards, they are dealt out singly."""
     step = max((shard.stride for shard in dataset.manifest.shards), default=1)
     if math.ceil(len(dataset) / step) < execution.parts:
         step = 1

@@ -153,7 +153,10 @@ def _users_metric(source: Any, device: torch.device, first: Callable[[bool], Inp
 def _tried(
     code: _Function, name: str, device: torch.device, is_video: bool, real: Callable[[bool], Inputs]
 ) -> tuple[bool, str]:
-    """Whether it gives a map; and its value on the tiny scene, unless it is random or needs a larger picture."""
+    """Try a metric.
+
+    Return whether it gives a map, and its value on the tiny scene unless it is random or needs a larger one.
+    """
 
     def on(picture: Tensor) -> Tensor:
         picture = picture.to(device)

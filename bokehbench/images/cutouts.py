@@ -101,7 +101,10 @@ def _grey_of(samples: np.ndarray, matte: Path) -> np.ndarray:
 
 
 def _labels_as_opaque(grey: np.ndarray, matte: Path) -> np.ndarray:
-    """A segmentation mask numbers its objects from 1, which would be read as nearly clear."""
+    """Make every object of a segmentation mask opaque.
+
+    They are numbered from 1, which would be read as nearly clear.
+    """
     if grey.dtype.kind == "f":
         return grey
     counts = np.array(Image.fromarray(grey.clip(max=255).astype(np.uint8)).histogram())

@@ -49,7 +49,7 @@ def has_picture_suffix(path: PurePath) -> bool:
 
 
 def is_picture(path: Path) -> bool:
-    """Whether a file found in a folder is meant as a picture, by its suffix or its first bytes."""
+    """Return whether a file found in a folder is meant as a picture, by its suffix or its first bytes."""
     if has_picture_suffix(path):
         return True
     with path.open("rb") as file:
@@ -148,7 +148,7 @@ def _pillow(picture: Image.Image, file: IO[bytes], wanted: Wanted) -> Decoded:
 
 
 def _f_number(exif: Image.Exif) -> float | None:
-    """A lens with no contacts leaves 0 there."""
+    """Return the f-number in a photo's EXIF, if it has one. A lens with no contacts leaves 0 there."""
     stated = exif.get_ifd(ExifTags.IFD.Exif).get(ExifTags.Base.FNumber)
     return round(float(stated), 2) if isinstance(stated, Real) and 0 < float(stated) < math.inf else None
 
@@ -182,7 +182,7 @@ def _png(picture: Image.Image, file: IO[bytes], wanted: Wanted) -> Decoded:
 
 
 def _deep_tiff(file: IO[bytes], head: bytes) -> Decoded | None:
-    """A TIFF of more than 8 bits a sample; None for the others, which Pillow reads well."""
+    """Read a TIFF of more than 8 bits a sample. Return None for the others, which Pillow reads well."""
     with tifffile.TiffFile(file) as tiff:
         page = tiff.pages.first
         if page.is_reduced or _DNG_VERSION in page.tags or head[8:10] == b"CR":

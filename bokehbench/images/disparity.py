@@ -20,7 +20,7 @@ _LARGEST = float(np.finfo(np.float32).max)
 def read_disparity(
     path: Path, reading: Reading = AS_IT_IS, *, any_scale: bool = False, turned: int = 1, unscaled: bool = False
 ) -> Tensor:
-    """A map [H, W] in 0..1, larger = nearer.
+    """Read a disparity map as [H, W] in 0..1, in which larger means nearer.
 
     With `any_scale` it is always stretched, for a caller to whom its scale means nothing. `turned` is the EXIF
     orientation of its photo. With `unscaled` it keeps the file's own range, which the frames of a clip share.
@@ -84,7 +84,7 @@ def _as_disparity(decoded: Decoded, path: Path, reading: Reading, any_scale: boo
 
 
 def _grey(decoded: Decoded, path: Path) -> np.ndarray:
-    """The one channel, with NaN where it is transparent."""
+    """Return a map's one channel, with NaN where it is transparent."""
     values = to_unit(decoded.samples)
     if values.shape[2] >= 3:
         finite = np.nan_to_num(values[..., :3], posinf=0, neginf=0)
@@ -95,7 +95,7 @@ def _grey(decoded: Decoded, path: Path) -> np.ndarray:
 
 
 def _unknown(stored: np.ndarray, valid: np.ndarray, is_raw: bool, path: Path) -> np.ndarray:
-    """The pixels that a stereo matcher has marked as unknown."""
+    """Return the pixels that a stereo matcher has marked as unknown."""
     marked, speckled = marked_unknown(stored, valid)
     if speckled:
         return marked

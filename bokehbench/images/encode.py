@@ -17,7 +17,7 @@ _WRITERS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".webp": "WEBP", ".t
 
 
 def to_unit(samples: np.ndarray) -> np.ndarray:
-    """8- and 16-bit integers divided by their type's maximum; anything else as it is. Always a copy."""
+    """Return a copy, with 8- and 16-bit integers divided by their type's maximum and anything else as it is."""
     values = np.ascontiguousarray(samples).astype(np.float32)
     if samples.dtype in (np.uint8, np.uint16):
         values /= np.iinfo(samples.dtype).max
@@ -40,7 +40,7 @@ def quantise(image: Tensor) -> Tensor:
 
 
 def to_array(image: Tensor) -> np.ndarray:
-    """A [C, H, W] image to rounded uint8 [H, W, C]."""
+    """Convert a [C, H, W] image to rounded uint8 [H, W, C]."""
     return np.stack(list(image.detach().clamp(0, 1).mul_(255).round_().byte().cpu().numpy()), -1)
 
 
@@ -50,7 +50,7 @@ def to_deep_array(image: Tensor) -> np.ndarray:
 
 
 def resize(image: Tensor, size: tuple[int, int]) -> Tensor:
-    """Bilinear resize of [C, H, W] or [B, C, H, W], antialiased when shrinking."""
+    """Resize [C, H, W] or [B, C, H, W] bilinearly, with antialiasing when it shrinks."""
     if tuple(image.shape[-2:]) == tuple(size):
         return image
     if image.ndim == 3:
@@ -64,7 +64,7 @@ def shape_at(shape: tuple[int, int], long_side: int) -> tuple[int, int]:
 
 
 def shrink(values: Tensor, shape: tuple[int, int]) -> Tensor:
-    """The mean of [C, H, W] over the area of each new pixel."""
+    """Shrink [C, H, W] by taking the mean over the area of each new pixel."""
     for axis, count in zip((1, 2), shape):
         edges = torch.linspace(0, values.shape[axis], count + 1, dtype=torch.float64)
         before = (edges[:, None] - torch.arange(values.shape[axis])).clamp(0, 1)  # the share of each old pixel
@@ -75,12 +75,12 @@ def shrink(values: Tensor, shape: tuple[int, int]) -> Tensor:
 
 
 def shrink_picture(image: Tensor, shape: tuple[int, int], gamma: float) -> Tensor:
-    """Averaged in linear light, as a sensor with larger pixels would, and rounded to 8 bits."""
+    """Shrink a picture in linear light, as a sensor with larger pixels would, and round it to 8 bits."""
     return quantise(shrink(image**gamma, shape) ** (1 / gamma))
 
 
 def png_bytes(samples: np.ndarray) -> bytes:
-    """Lossless and quick: run-length coding of row differences suits blurred pictures."""
+    """Encode a PNG quickly, by run-length coding of row differences, which suits blurred pictures."""
     png = imagecodecs.PNG
     samples = (samples[..., 0] if samples.shape[2:] == (1,) else samples).copy(
         order="C"

@@ -62,7 +62,7 @@ def read_exr(file: IO[bytes], wanted: Wanted) -> Decoded:
 
 
 def _choose(layers: Layers, wanted: Wanted) -> tuple[str, list[str], bool]:
-    """The layer, its channels, and whether a depth channel was passed over."""
+    """Return the layer to read, its channels, and whether a depth channel was passed over."""
     maps = {layer: channel for layer, names in layers.items() if (channel := _map_channel(layer, names))}
     pictures = {layer: channels for layer, names in layers.items() if (channels := _picture_channels(names))}
     # Alone, grey R, G and B may be a disparity map; beside layers or under --depth, a depth channel is meant.
@@ -113,7 +113,7 @@ def _displayed(samples: np.ndarray, header: Any, blank: float, notes: list[str])
 
 
 def _to_xyz(chromaticities: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The matrix from RGB, and the white."""
+    """Return the matrix from the file's RGB to XYZ, and its white."""
     xy = np.reshape(chromaticities, (4, 2))
     xyz = np.column_stack([xy, 1 - xy.sum(1)]).T
     white = xyz[:, 3] / xyz[1, 3]

@@ -37,7 +37,10 @@ def usable_profile(colour: np.ndarray, icc: bytes | None, source: object) -> byt
 
 @lru_cache(maxsize=8)
 def _refuse_hdr_profile(icc: bytes) -> None:
-    """A recent profile names its curve in a `cicp` tag. An older one is known by how dark its middle level is."""
+    """Refuse a profile with an HDR curve.
+
+    A recent one names it in a `cicp` tag, and an older one has a very dark middle level.
+    """
     middle, white = light_of(icc, np.array([0.5, 1]))
     table = icc[_TAG_TABLE:][: _TAG_BYTES * int.from_bytes(icc[_TAG_TABLE - 4 : _TAG_TABLE])]
     for name, start, _ in struct.iter_unpack(">4sII", table):

@@ -13,7 +13,7 @@ _SPECKLES = 10
 
 
 def marked_unknown(values: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Pixels at a lowest value, 0 or less, that stands apart from all others; and whether they lie in speckles.
+    """Return the pixels at a lowest value that stands apart and is at most 0, and whether they are speckles.
 
     Stereo matchers mark failure so. A network's sky is 0 too, but its other values come down to meet it.
     """
@@ -26,7 +26,7 @@ def marked_unknown(values: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, b
 
 
 def misreading(decoded: Decoded, stored: np.ndarray, reading: Reading, any_scale: bool) -> str:
-    """Firm evidence that the map is not what `reading` takes it for. `stored` holds its finite values."""
+    """Return any firm evidence that the map is not what `reading` takes it for. `stored` holds its finite values."""
     low, high = float(stored.min()), float(stored.max())
     if reading.depth and 0 <= low < 0.02 and 0.95 < high <= 1:
         return "spans 0..1 like relative depth (Marigold), which --depth would collapse; give --invert"

@@ -50,7 +50,7 @@ class Stems:
         return counts.index(max(counts)) if counts else 0
 
     def require(self, scenes: Sequence[Sequence[str]], what: str) -> list[Path]:
-        """A file for each scene, which is given by the names that it goes by."""
+        """Return a file for each scene, which is given by the names that it goes by."""
         naming = self.naming(scenes)
         found = [self.find(names[naming]) for names in scenes]
         if lacking := [names[naming] for names, path in zip(scenes, found) if path is None]:

@@ -59,7 +59,7 @@ def write_part(pictures: Iterable[Tensor], like: Video, path: Path) -> None:
 
 
 def _colours_of(like: Video) -> Colours:
-    """A video that was stored as RGB becomes YUV, which players expect."""
+    """Return the colour tags to write. A video that was stored as RGB becomes YUV, which players expect."""
     if like.colours.colorspace == _RGB:
         return like.colours._replace(colorspace=BT_709, color_range=_LIMITED_RANGE)
     return like.colours

@@ -36,7 +36,10 @@ class _Pickler(pickle.Pickler):
 
 
 def _send(line: Connection, message: Any) -> None:
-    """Tensors travel as arrays. `Connection.send` would put them in shared memory, which a killed process leaks."""
+    """Send a message with its tensors as arrays.
+
+    `Connection.send` would use shared memory, which a killed process leaks.
+    """
     _Pickler(stream := io.BytesIO(), 5).dump(message)
     line.send_bytes(stream.getbuffer())
 

@@ -50,7 +50,9 @@ class Runner(Protocol):
         excess: Tensor | None = None,
         is_video: bool = False,
     ) -> float:
-        """Returns the seconds that it took. Python's, NumPy's and torch's generators are seeded for each call.
+        """Prepare a scene, and return the seconds that it took.
+
+        Python's, NumPy's and torch's generators are seeded for each call.
 
         A video method may be given a clip, `[T, 3, H, W]`, and `render` then takes T lenses. `is_video` says that it
         is one although its own card does not.

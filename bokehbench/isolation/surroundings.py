@@ -34,7 +34,10 @@ class Surroundings:
         set_switches(self.switches)
 
     def kept_apart(self) -> Callable[[], AbstractContextManager[None]]:
-        """A context for one method's calls. It starts as these surroundings, and remembers that method's changes."""
+        """Make a context for one method's calls.
+
+        It starts as these surroundings, and remembers that method's changes.
+        """
         own = self
 
         @contextmanager

@@ -74,7 +74,7 @@ class MethodName:
 
 
 def _file_or_text(value: str, folder: str) -> str | Path:
-    """No shell expands the ~ in the middle of a word."""
+    """Expand a path that starts with ~, since no shell does so in the middle of a word."""
     path = os.path.abspath(os.path.join(folder, os.path.expanduser(value)))
     return Path(path) if os.path.isfile(path) else value
 

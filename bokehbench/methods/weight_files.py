@@ -88,7 +88,7 @@ def _in_folder(folder: Path) -> list[Path]:
 
 
 def checked_files(given: Sequence[Path], specs: Sequence[Builtin]) -> list[Path]:
-    """A folder stands for the checkpoints in it."""
+    """Return the weight files that a user gave. A folder stands for the checkpoints in it."""
     wanted = {file for spec in specs for network in spec.every_network for file in network.file_names}
     found: dict[str, Path] = {}
     for path in (path for one in given for path in (_in_folder(one) if one.is_dir() else [one])):
@@ -102,7 +102,7 @@ def checked_files(given: Sequence[Path], specs: Sequence[Builtin]) -> list[Path]
 
 
 def files_of(named: Variant, weights: Sequence[Path]) -> tuple[Variant, dict[str, Path]]:
-    """The variant that these files make of it, and the file of each network that it runs, shipped ones too."""
+    """Return the variant that runs these files, and the file of each of its networks, shipped ones too."""
     given = {network_in(path): path for path in weights}
     variant = named.with_files({file: sha256(path) for file, path in given.items()})
     if lacking := sorted(named.files.items() - variant.files.items()):

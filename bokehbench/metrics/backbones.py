@@ -8,13 +8,16 @@ from bokehbench.base.hashes import digest
 
 
 def read_features(path: str) -> dict[str, Tensor]:
-    """A `.safetensors` or `.pth` file with torchvision's key names, by the keys of its `features`."""
+    """Read the tensors under `features` from a `.safetensors` or `.pth` file with torchvision's key names."""
     pickled = not path.lower().endswith(".safetensors")
     state = torch.load(path, "cpu", weights_only=True) if pickled else safetensors.torch.load_file(path)
     return {key.removeprefix("features."): value for key, value in state.items() if key.startswith("features.")}
 
 
 def variant_of(backbone: nn.Module, usual_sum: float) -> str:
-    """Empty for the weights that the metric was calibrated on, which are known by the sum of their magnitudes."""
+    """Name a backbone's weights.
+
+    Those that the metric was calibrated on, known by the sum of their magnitudes, get an empty name.
+    """
     total = sum(float(parameter.detach().cpu().double().abs().sum()) for parameter in backbone.parameters())
     return "" if abs(total / usual_sum - 1) <= 1e-6 else digest(f"{total:.8g}")[:8]

@@ -20,7 +20,10 @@ def variant(device: torch.device) -> str:
 
 
 def _samples(image: Tensor) -> np.ndarray:
-    """The package ends the process on a bad argument. The scorer has checked the shapes and the range."""
+    """Return a picture as the package takes it.
+
+    A bad argument would end the process, but the scorer has checked this one.
+    """
     return np.ascontiguousarray(image.permute(1, 2, 0).cpu().numpy(), np.float32)
 
 

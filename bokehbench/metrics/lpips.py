@@ -42,12 +42,12 @@ def against(truth: Tensor) -> Callable[[Tensor], float | None]:
 
 
 def perceptual_network(device: torch.device) -> Any:
-    """The `lpips` package's AlexNet model, or None, with one line of warning, if it has no backbone."""
+    """Return the `lpips` package's AlexNet model. If it has no backbone, warn in one line and return None."""
     return _perceptual_network(os.environ.get(BACKBONE, ""), str(device))
 
 
 def has_local_backbone() -> bool:
-    """Whether LPIPS can run without a download."""
+    """Return whether LPIPS can run without a download."""
     return bool(os.environ.get(BACKBONE)) or bool(_downloaded())
 
 
@@ -81,7 +81,7 @@ def _perceptual_network(backbone: str, device: str) -> Any:
 
 @cache
 def _stages(network: Any) -> list[list[Callable[[Tensor], Tensor]]]:
-    """The steps to each of AlexNet's five layers from the one before, with the faster convolutions on a CPU."""
+    """Return the steps to each of AlexNet's five layers from the one before, with the faster convolutions on a CPU."""
 
     def suits(step: nn.Module) -> TypeGuard[nn.Conv2d]:
         return isinstance(step, nn.Conv2d) and step.stride == (1, 1) and step.weight.device.type == "cpu"
@@ -91,7 +91,7 @@ def _stages(network: Any) -> list[list[Callable[[Tensor], Tensor]]]:
 
 @torch.no_grad()
 def _features(network: Any, image: Tensor) -> list[Tensor]:
-    """Unit-length feature vectors [h, w, C] of each of the five layers, as `lpips` defines them."""
+    """Return the unit-length feature vectors [h, w, C] of each of the five layers, as `lpips` defines them."""
     x, layers = network.scaling_layer(2 * image[None] - 1).contiguous(memory_format=torch.channels_last), []
     with exact_float32():
         for stage in _stages(network):

@@ -16,7 +16,7 @@ LEAST_SIDE = 11  # SSIM's window
 
 
 class Scorer:
-    """One truth. Each metric analyses it once, for any number of predictions."""
+    """A scorer holds one truth, which each metric analyses once for any number of predictions."""
 
     def __init__(self, truth: Tensor, masks: Mapping[Region, Tensor]) -> None:
         for mask in masks.values():

@@ -19,7 +19,7 @@ def against(truth: Tensor) -> Callable[[Tensor], Tensor]:
 
 
 def _moments(x: Tensor, y: Tensor) -> Tensor:
-    """Gaussian means of x, x^2 and x y, [3, 3, H - 10, W - 10]."""
+    """Return the Gaussian means of x, x^2 and x y, [3, 3, H - 10, W - 10]."""
     x, y = (t if t.device.type == "mps" else t.double() for t in (x, y))
     moments = torch.stack([x, x * x, x * y])
     for axis in (-1, -2):
@@ -32,7 +32,10 @@ def _moments(x: Tensor, y: Tensor) -> Tensor:
 
 
 def direct_ssim_map(x: Tensor, y: Tensor) -> Tensor:
-    """SSIM (Wang et al. 2004) without its 5 px border, channels averaged. The twin of the CPU kernel."""
+    """Return SSIM (Wang et al. 2004) without its 5 px border, averaged over the channels.
+
+    This is the twin of the CPU kernel.
+    """
     (mean_x, square_x, product), (mean_y, square_y, _) = _moments(x, y), _moments(y, y)
     covariance, power = product - mean_x * mean_y, mean_x**2 + mean_y**2
     return (
@@ -46,7 +49,7 @@ def _ssim_map(x: Tensor, y: Tensor) -> Tensor:
 
 @kernel
 def _ssim_rows(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Row by row, in cache. Filtering the truth again costs less than reading stored statistics would."""
+    """Compute SSIM row by row, in cache. Filtering the truth again costs less than reading stored statistics would."""
     _, height, width = x.shape
     inner, side = width - 2 * _BORDER, len(_WINDOW)
     out = np.zeros((height - 2 * _BORDER, inner))

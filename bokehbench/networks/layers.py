@@ -34,7 +34,7 @@ elu = _Elu.apply
 
 
 def channels_last(value: Any) -> Any:
-    """The memory layout in which convolutions are fastest, for a module or a batch."""
+    """Put a module or a batch into the memory layout in which convolutions are fastest."""
     return value.to(memory_format=torch.channels_last)
 
 
@@ -52,7 +52,7 @@ def keep_batch_norm_contiguous(model: nn.Module) -> None:
 
 
 def conv_unit(inputs: int, outputs: int, size: int = 3, stride: int = 1, relu: bool = True) -> nn.Sequential:
-    """A zero-padded convolution without bias, BatchNorm and ReLU."""
+    """Return a zero-padded convolution without bias, BatchNorm and ReLU."""
     convolution = nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False)
     return ConvUnit(convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True) if relu else nn.Identity())
 
@@ -63,7 +63,7 @@ def enlarge(batch: Tensor, model: Tensor) -> Tensor:
 
 
 def resize_by_corners(batch: Tensor, size: tuple[int, ...]) -> Tensor:
-    """Bilinear, with the corner pixels aligned, as Peng et al. resize."""
+    """Resize bilinearly with the corner pixels aligned, as Peng et al. do."""
     if batch.shape[-2:] == size:
         return batch
     return nn.functional.interpolate(batch, size, mode="bilinear", align_corners=True)
@@ -75,13 +75,13 @@ def _pair(inputs: int, outputs: int, stride: int) -> nn.Sequential:
 
 
 def _unshuffled(batch: Tensor) -> Tensor:
-    """`pixel_unshuffle` by 2 into the channels-last layout, with one copy for its two."""
+    """Do `pixel_unshuffle` by 2 into the channels-last layout, with one copy where that would make two."""
     phases = [batch[..., y::2, x::2].permute(0, 2, 3, 1) for y in (0, 1) for x in (0, 1)]
     return torch.stack(phases, -1).flatten(3).permute(0, 3, 1, 2)
 
 
 def _shuffled(batch: Tensor) -> Tensor:
-    """`pixel_shuffle` by 2 out of the channels-last layout, with one copy for its two."""
+    """Do `pixel_shuffle` by 2 out of the channels-last layout, with one copy where that would make two."""
     return batch.unflatten(1, (-1, 2, 2)).permute(0, 1, 4, 2, 5, 3).contiguous().flatten(4).flatten(2, 3)
 
 
@@ -109,7 +109,7 @@ class UNet(nn.Module):
 
 
 def halve(batch: Tensor) -> Tensor:
-    """Area-averaged halving of [..., C, H, W]; an odd side keeps its last pixel."""
+    """Halve [..., C, H, W] by averaging over areas. An odd side keeps its last pixel."""
     return nn.functional.avg_pool2d(batch, 2, ceil_mode=True)
 
 

@@ -45,18 +45,18 @@ class Task:
         self.preset, self.weights = preset, weights
 
     def needs_layers(self) -> bool:
-        """Whether it reads a scene's true layers, which solid and imported scenes lack."""
+        """Return whether it reads a scene's true layers, which solid and imported scenes lack."""
         return False
 
     def build(self) -> nn.Module:
         raise NotImplementedError
 
     def batch(self, draw: Draw, size: int, rng: np.random.Generator) -> Any:
-        """Tensors, or lists and tuples of them, made with no randomness but `rng` and `draw`."""
+        """Return tensors, or lists and tuples of them, made with no randomness but `rng` and `draw`."""
         raise NotImplementedError
 
     def loss(self, model: Any, batch: Any) -> tuple[Tensor, Tensor]:
-        """The loss, and the mean squared error of the pictures."""
+        """Return the loss, and the mean squared error of the pictures."""
         raise NotImplementedError
 
 
@@ -88,7 +88,7 @@ def random_corner(picture: Tensor, side: int, rng: np.random.Generator) -> tuple
 
 
 def corners_near(interest: Tensor, side: int, count: int, rng: np.random.Generator) -> list[list[int]]:
-    """Top and left of crops around pixels that are drawn in proportion to `interest`, [H, W]."""
+    """Return the top and left of crops around pixels that are drawn in proportion to `interest`, [H, W]."""
     weights = interest.flatten().double().numpy() + 1e-6
     centres = np.stack(divmod(rng.choice(len(weights), count, p=weights / weights.sum()), interest.shape[1]), 1)
     return (centres - side // 2).clip(0, np.subtract(interest.shape, side)).tolist()
@@ -115,5 +115,5 @@ def at_least(picture: Tensor, side: int) -> Tensor:
 
 
 def inner(picture: Tensor, border: int) -> Tensor:
-    """The truth near a crop's edge depends on what the crop leaves out, so it is not scored."""
+    """Cut a border off a crop. The truth there depends on what the crop leaves out, so it is not scored."""
     return picture[..., border:-border, border:-border]

@@ -68,7 +68,7 @@ def load_state(model: nn.Module, path: Path) -> dict[str, Tensor]:
 
 
 def load_network(path: Path, network: str, build: Callable[[str], Network]) -> Network:
-    """A trained network, ready to run. `build` makes it from the name of a preset."""
+    """Load a trained network, ready to run. `build` makes it from the name of a preset."""
     header = read_header(path)
     if header.network != network:
         raise BokehError(f"{path}: holds {header.network} weights, not {network}.")

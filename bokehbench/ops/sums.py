@@ -57,7 +57,10 @@ class Blur:
 
     @classmethod
     def of(cls, radius: Tensor, spreads: bool, disc: Disc, kernels: ModuleType, is_uniform: bool = False) -> Self:
-        """With `is_uniform`, each picture has one radius throughout, and the caller only ever collects."""
+        """Plan the sums for these radii.
+
+        With `is_uniform`, each picture has one radius throughout, and the caller only collects.
+        """
         largest = float(radius.abs().max())
         if not math.isfinite(largest):
             raise BokehError(f"a radius is {largest}; give finite ones.")

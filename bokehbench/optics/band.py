@@ -17,7 +17,7 @@ DISPARITY_STEP = 0.04
 
 
 def layer_edges(alphas: Tensor) -> Tensor:
-    """Pixels on either side of a change in the frontmost layer with alpha >= 0.5. `alphas` is [L, H, W]."""
+    """Mark the pixels on either side of a change in the frontmost layer with alpha >= 0.5. `alphas` is [L, H, W]."""
     covers = (alphas >= 0.5).cpu().numpy()
     front = np.zeros(covers.shape[1:], np.int16)
     for layer in reversed(range(len(covers))):
@@ -26,7 +26,7 @@ def layer_edges(alphas: Tensor) -> Tensor:
 
 
 def step_edges(values: Tensor, step: float = DISPARITY_STEP) -> Tensor:
-    """Pixels that differ from one of their four neighbours by more than `step`."""
+    """Mark the pixels that differ from one of their four neighbours by more than `step`."""
     edges = torch.zeros_like(values, dtype=torch.bool)
     down, across = values.diff(dim=0).abs() > step, values.diff(dim=1).abs() > step
     edges[1:] |= down

@@ -26,7 +26,7 @@ def _squared_distances(radius_px: int, shape: Aperture) -> np.ndarray:
 
 
 def hard_disc(radius_px: float, shape: Aperture = ROUND) -> np.ndarray:
-    """Equal weights within the radius; the identity below 1 px."""
+    """Return a kernel of equal weights within the radius. Below 1 px it is the identity."""
     radius_px += 1e-9  # a radius that is whole but for rounding keeps its rim
     whole = math.floor(radius_px) if reach(shape) == 1 else math.ceil(radius_px)
     inside = _squared_distances(whole, shape) <= radius_px**2
@@ -34,13 +34,13 @@ def hard_disc(radius_px: float, shape: Aperture = ROUND) -> np.ndarray:
 
 
 def smooth_disc(radius_px: float, shape: Aperture = ROUND) -> np.ndarray:
-    """A disc with an antialiased rim, 1 px wide."""
+    """Return a disc with an antialiased rim, 1 px wide."""
     weights = (radius_px + 0.5 - np.sqrt(_squared_distances(math.ceil(radius_px), shape))).clip(0, 1)
     return weights / weights.sum()
 
 
 def soft_disc(radius_px: int, shape: Aperture = ROUND) -> np.ndarray:
-    """MPIB's kernel, (1 + tanh((R^2 - t^2) / 4 + 0.5)) / 2, rounded to 16 bits so that its inside is flat."""
+    """Return MPIB's kernel, (1 + tanh((R^2 - t^2) / 4 + 0.5)) / 2, rounded to 16 bits so that its inside is flat."""
     weights = np.rint(2**15 * (1 + np.tanh((radius_px**2 - _squared_distances(radius_px, shape)) / 4 + 0.5)))
     return weights / weights.sum()
 
@@ -100,7 +100,7 @@ def encode(linear: Tensor, gamma: float) -> Tensor:
 
 
 def power(values: Tensor, exponent: float) -> Tensor:
-    """values ** exponent. On a CPU it is NumPy's, which rounds alike for any number of threads."""
+    """Return `values ** exponent`. On a CPU it is NumPy's, which rounds alike for any number of threads."""
     if values.device.type != "cpu" or values.requires_grad:
         return values**exponent
     return torch.from_numpy(np.power(values.numpy(), exponent))

@@ -16,7 +16,7 @@ _GRID = 256
 
 
 def focus_point(disparity: Tensor, focus: float) -> tuple[int, int]:
-    """(x, y) of a pixel at the focused disparity that is as far as possible from anything out of focus."""
+    """Return the (x, y) of a pixel at the focused disparity that is as far as possible from anything out of focus."""
     stride = max(1, max(disparity.shape) // _GRID)
     defocus = np.abs(disparity.cpu().numpy()[::stride, ::stride] - focus)
     # A floor crosses every disparity in a thin line. Distance within three times the tolerance prefers an object.
@@ -27,7 +27,7 @@ def focus_point(disparity: Tensor, focus: float) -> tuple[int, int]:
 
 
 def focus_at(disparity: Tensor, x: int, y: int) -> float:
-    """The median disparity of the 5 x 5 pixels around a point."""
+    """Return the median disparity of the 5 x 5 pixels around a point."""
     return float(disparity[max(0, y - 2) : y + 3, max(0, x - 2) : x + 3].median())
 
 

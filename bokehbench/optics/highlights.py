@@ -13,7 +13,7 @@ RIM_PX = 2
 
 
 def with_rim(reached: Tensor) -> Tensor:
-    """Masks [..., H, W], each grown by a disc."""
+    """Grow each of the masks [..., H, W] by a disc."""
     height, width = reached.shape[-2:]
     padded = functional.pad(reached, (RIM_PX,) * 4)
     grown = torch.zeros_like(reached)

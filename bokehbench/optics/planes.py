@@ -44,7 +44,7 @@ class Planes:
         return cls(shape, np.stack(starts), np.concatenate(columns), np.concatenate(values, dtype=np.float32))
 
     def linear(self, gamma: float) -> np.ndarray:
-        """Premultiplied linear light, kept for the next lens."""
+        """Return the premultiplied linear light, which is kept for the next lens."""
         if gamma not in self._linear:
             light = np.power(self.rgba, np.float32(gamma))
             light[:, 3] = 1
@@ -71,7 +71,7 @@ class Planes:
 
 
 def rgba_rows(image: Tensor) -> np.ndarray:
-    """An RGB or RGBA image as [H * W, 4]."""
+    """Return an RGB or RGBA image as [H * W, 4]."""
     rows = np.ones((image[0].numel(), 4), np.float32)
     rows[:, : len(image)] = image.flatten(1).T.cpu().numpy()
     return rows
@@ -132,7 +132,7 @@ def composite_in_torch(
 
 
 def _row_differences(kernels: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The non-zero differences along x of all kernels: where each kernel's begin, (dy, dx), and weight."""
+    """Return the kernels' non-zero differences along x: where each kernel's begin, their (dy, dx), and weights."""
     offsets, weights = [], []
     for kernel in kernels:
         differences = np.diff(kernel, prepend=0, append=0)

@@ -12,7 +12,7 @@ _UPRIGHT = 0.4  # the disparity that a surface may gain over the frame's height,
 
 
 def subject_point(image: Tensor, disparity: Tensor) -> tuple[int, int]:
-    """(x, y) on something that is near the middle, sharp, upright, and in front of what lies beside it."""
+    """Return a point (x, y) on something that is near the middle, sharp, upright, and before what lies beside it."""
     stride = max(1, max(disparity.shape) // _GRID)
     depth = disparity.cpu().numpy()[::stride, ::stride]
     if min(depth.shape) < 8:
@@ -34,7 +34,10 @@ def _centrality(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _sharpness(grey: np.ndarray) -> np.ndarray:
-    """How much a little blur flattens the steepest edge nearby, from 0 to 1. Unlike contrast, it favours no texture."""
+    """Return how much a little blur flattens the steepest edge nearby, from 0 to 1.
+
+    Unlike contrast, it favours no texture.
+    """
     as_it_is, blurred = (
         ndimage.maximum_filter(np.hypot(*np.gradient(ndimage.gaussian_filter(grey, sigma))), 15) for sigma in (0, 2)
     )

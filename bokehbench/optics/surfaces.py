@@ -16,7 +16,7 @@ _LEAST_NOISE = 1e-3
 
 @dataclass(frozen=True)
 class Surfaces:
-    """Maps [H, W]. On a surface, `far` and `near` are the disparity itself."""
+    """Each field is a map [H, W]. On a surface, `far` and `near` are the disparity itself."""
 
     disparity: np.ndarray
     far: np.ndarray
@@ -25,7 +25,7 @@ class Surfaces:
 
     @property
     def cover(self) -> np.ndarray:
-        """How much of each pixel the near side takes, if disparities were mixed like colours."""
+        """Return how much of each pixel the near side takes, if disparities were mixed like colours."""
         return np.where(self.solid, np.float32(1), (self.disparity - self.far) / (self.near - self.far + 1e-9))
 
 

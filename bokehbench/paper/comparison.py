@@ -57,7 +57,10 @@ class Comparison:
         return [known[name] for name in names] or [column for column in usual if self.differences(column)]
 
     def differences(self, column: Column, others: Sequence[Standing] | None = None) -> dict[str, Difference]:
-        """The method's mean less each baseline's, or each of these others'. They are corrected as one family."""
+        """Return the method's mean less that of each baseline, or of each of `others`.
+
+        The tests are corrected as one family.
+        """
         pairs = [(self.own.name, one.name) for one in (self.baselines if others is None else others)]
         return {other: difference for (_, other), difference in self.board.compare(column, pairs).items()}
 

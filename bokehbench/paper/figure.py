@@ -73,7 +73,7 @@ def error_colours(errors: Sequence[np.ndarray]) -> ScalarMappable:
 
 
 def _heading(name: str, inches: float) -> str:
-    """The name, in as many lines as keep it over its own column."""
+    """Return the name, in as many lines as keep it over its own column."""
     font, measure = FontProperties(size=_FONT_PT), TextToPath().get_text_width_height_descent
     lines = [name]
     for letters in range(len(name), 1, -1):

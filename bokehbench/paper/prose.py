@@ -35,7 +35,7 @@ def _best_baseline(comparison: Comparison) -> str:
 
 
 def _given(board: Board) -> str:
-    """What the methods were given."""
+    """Say what the methods were given."""
     track = board.track
     if track == Track():
         return "" if board.record.fitted else "Every method that takes a map gets the true disparity."
@@ -44,7 +44,7 @@ def _given(board: Board) -> str:
 
 
 def _about_the_sets(boards: Sequence[Board]) -> Iterator[str]:
-    """What holds for only some of them names those."""
+    """Describe the sets. A statement that holds for only some of them names those."""
     sets = defaultdict[str, list[str]](list)
     for board in boards:
         sets[_given(board)].append(latex(board.set_name))

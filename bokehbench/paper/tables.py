@@ -24,7 +24,7 @@ class Layout:
 
     @property
     def rows(self) -> list[Standing]:
-        """The baselines by section, with the best of each section last, and then the user's method."""
+        """Return the baselines by section, with the best of each section last, and then the user's method."""
         baselines = {one.name: one for comparison in self.comparisons for one in comparison.baselines}
         in_order = sorted(reversed(baselines.values()), key=lambda one: SECTIONS.index(section_of(one)))
         return [*in_order, self.comparisons[0].own]
@@ -74,7 +74,7 @@ class Layout:
         return self._of_rows(blocks)
 
     def ablation(self) -> list[Table]:
-        """The full method, and each variant with its difference from that."""
+        """Return a table of the full method, and of each variant with its difference from the full method."""
         blocks = []
         for comparison, columns in zip(self.comparisons, self.columns):
             short = [column for column in columns if column in comparison.board.short_columns] or columns
@@ -103,7 +103,7 @@ def _starred(
     family: Sequence[Standing],
     is_score: bool = True,
 ) -> TableColumn:
-    """A star marks a row that differs significantly from the user's method."""
+    """Put a star on a row that differs significantly from the user's method."""
     assert column.score
     differences = comparison.differences(column.score, family) if comparison.is_tested else {}
     starred = {name for name, difference in differences.items() if difference.is_significant}
@@ -117,7 +117,7 @@ def _parameters(one: Standing) -> str:
 
 
 def _fitted(blocks: Sequence[Sequence[TableColumn]]) -> list[list[TableColumn]]:
-    """The blocks side by side, going on underneath where the page ends."""
+    """Set the blocks side by side, and go on underneath where the page ends."""
     lines: list[list[TableColumn]] = [[]]
     for block in blocks:
         if lines[-1] and len(lines[-1]) + len(block) > _MOST_COLUMNS:

@@ -31,16 +31,16 @@ _OF_DISPARITY = ("dpt", "depth_anything", "depth_pro")  # unless their config sa
 class DepthSource(Protocol):
     @property
     def label(self) -> str:
-        """The source's name, which changes whenever its maps would."""
+        """Return the source's name, which changes whenever its maps would."""
 
     @property
     def reading(self) -> Reading: ...
 
     def __call__(self, image: Tensor, file: Path | None, device: torch.device, turned: int = 1) -> Tensor:
-        """Disparity [H, W], up to a positive scale and a shift. `turned` is the photo's EXIF orientation."""
+        """Return disparity [H, W], up to a positive scale and a shift. `turned` is the photo's EXIF orientation."""
 
     def files(self, scenes: Sequence[Sequence[str]]) -> Sequence[Path | None]:
-        """Each scene's map, if they are files. A scene is given by the names that it goes by."""
+        """Return each scene's map, if they are files. A scene is given by the names that it goes by."""
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from bokehbench.protocol.reading import AS_IT_IS, Reading
 
 
 class Inputs(NamedTuple):
-    """Each is a file or a folder."""
+    """Each input of `render` is a file or a folder."""
 
     image: Path
     disparity: Path | None = None

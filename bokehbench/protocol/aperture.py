@@ -51,7 +51,7 @@ ROUND = Aperture()
 
 
 def reach(aperture: Aperture) -> float:
-    """How far the shape may extend, in blur radii."""
+    """Return how far the shape may extend, in blur radii."""
     return max(1.0, 1 / aperture.squeeze)
 
 
@@ -80,14 +80,14 @@ def _corner(aperture: Aperture, numbers: np.ndarray) -> np.ndarray:
 
 
 def outline(aperture: Aperture) -> np.ndarray:
-    """The corners [N, 2] of the shape at radius 1."""
+    """Return the corners [N, 2] of the shape at radius 1."""
     import numpy as np
 
     return _corner(aperture, np.arange(aperture.blades or _OUTLINE_CORNERS)) / (aperture.squeeze, 1)
 
 
 def squared_radius_at(aperture: Aperture, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The square of the blur radius at which the shape's rim passes through each offset."""
+    """Return the square of the blur radius at which the shape's rim passes through each offset."""
     import numpy as np
 
     x = x * aperture.squeeze

@@ -30,17 +30,17 @@ class Frame(NamedTuple):
 
     @property
     def spelled(self) -> int | str:
-        """The form that `parse` reads, and that recipes store."""
+        """Return the size in the form that `parse` reads, and that recipes store."""
         return self.width if self.width == self.height else f"{self.width}x{self.height}"
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The height and then the width, as an array has them."""
+        """Return the height and then the width, as an array has them."""
         return self.height, self.width
 
     @property
     def side(self) -> float:
-        """The side of a square of the same area.
+        """Return the side of a square of the same area.
 
         Objects and blurs are sized by it, so that they take the same share of a frame of any shape.
         """
@@ -48,5 +48,5 @@ class Frame(NamedTuple):
 
     @property
     def extent(self) -> tuple[float, float]:
-        """The width and the height, as multiples of `side`."""
+        """Return the width and the height, as multiples of `side`."""
         return self.width / self.side, self.height / self.side

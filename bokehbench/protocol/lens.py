@@ -66,7 +66,7 @@ class Lens:
 
 
 def ball_shape(lens: Lens, disparity: float) -> Aperture:
-    """What a point at this disparity is spread into."""
+    """Return the shape into which a point at this disparity is spread."""
     return turned_over(lens.aperture) if disparity > lens.focus else lens.aperture
 
 

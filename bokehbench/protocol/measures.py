@@ -66,7 +66,7 @@ class Column(Record):
 
     @property
     def sign(self) -> int:
-        """Times this, higher is better."""
+        """Return 1 if a higher score is better, and otherwise -1."""
         return -1 if self.lower_is_better else 1
 
     def figure(self, value: float | None, sign: str = "") -> str:
@@ -190,7 +190,7 @@ def is_required(column: Column) -> bool:
 
 
 def is_standard(column: Column) -> bool:
-    """Whether it is of a built-in metric as this release computes it."""
+    """Return whether a column is of a built-in metric as this release computes it."""
     return any((metric.name, metric.version) == (column.metric, column.version) for metric in METRICS)
 
 
@@ -201,13 +201,13 @@ def is_outdated(column: Column) -> bool:
 
 
 def is_taken_column(name: str) -> bool:
-    """Whether a user's metric of this name could be confused with another column."""
+    """Return whether a user's metric of this name could be confused with another column."""
     endings = tuple(f"_{ending}" for ending in ("low", "high", *region_names()))
     return name.lower() in (*_FACTS.split(), *known_metrics()) or name.endswith(endings)
 
 
 def in_order(columns: Iterable[Column]) -> list[Column]:
-    """Built-in metrics first, and each metric's whole frame before its regions."""
+    """Sort columns with the built-in metrics first, and each metric's whole frame before its regions."""
     places = {metric.name: place for place, metric in enumerate(METRICS)}
     return sorted(
         columns, key=lambda c: (places.get(c.metric, len(places)), c.metric, c.region not in ("", BAND.name), c.region)

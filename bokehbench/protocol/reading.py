@@ -31,7 +31,7 @@ class Reading:
 
     @property
     def suffix(self) -> str:
-        """The text that these flags add to the name of a source of maps."""
+        """Return the text that these flags add to the name of a source of maps."""
         return ", inverted" if self.depth else ", reversed" if self.invert else ""
 
 

@@ -40,7 +40,7 @@ class Lanes:
         return seed * _SCENES_A_SEED + step * _SCENES_A_STEP
 
     def draw(self, lane: int) -> Sample:
-        """The sources take turns."""
+        """Return the lane's next sample. The sources take turns."""
         taken, which = divmod(self.read[lane], len(self.sources))
         if (lane, which) not in self._open:
             # The stride is odd, so that every lane gets night and day, and flat and slanted scenes.
@@ -85,7 +85,10 @@ class Loader:
         self.read = list(batches.lanes.read) if batches.lanes else [0]  # by the items that are used up
 
     def __iter__(self) -> Iterator[Any]:
-        """A DataLoader deals items to its workers in rotation, so each lane stays with one worker."""
+        """Yield the items to load.
+
+        A DataLoader deals them to its workers in rotation, so each lane stays with one worker.
+        """
         numbers = range(self.steps.start // self.share, math.ceil(self.steps.stop / self.share))
         loader = torch.utils.data.DataLoader(
             self.batches,

@@ -70,7 +70,7 @@ class _Objective(nn.Module):
 
     @torch.no_grad()
     def validate(self, batches: list[Any]) -> float:
-        """The mean PSNR of every rank's batches."""
+        """Return the mean PSNR of every rank's batches."""
         ranks.share_buffers(self.model)
         self.eval()
         totals = torch.zeros(2, device=self.device)
@@ -118,7 +118,7 @@ def _uses_bfloat16(precision: str, device: torch.device) -> bool:
 
 
 def _since(before: str | None, now: str, step: int) -> str:
-    """A setting of the run, keeping what held before it was resumed."""
+    """Describe a setting of the run, together with what it was before the run was resumed."""
     if before is None:
         return now
     return before if before.endswith(now) else f"{before}; from step {step:,}: {now}"
@@ -147,7 +147,7 @@ def _recipes(run: Job, schedule: Schedule) -> list[BaseRecipe]:
 
 
 def _sources(run: Job, task: Task, schedule: Schedule, device: torch.device) -> tuple[list[Source], list[Source]]:
-    """What to learn from, and what to validate on."""
+    """Return the sources to learn from, and those to validate on."""
 
     def stored(first: Path, more: Sequence[Path]) -> list[Source]:
         return [Shards.open(first, run.depth_model, str(device)), *map(Shards.open, more)]
@@ -185,7 +185,7 @@ def _command(run: Job, schedule: Schedule) -> str:
 
 
 def _built_on(run: Job) -> str | None:
-    """The network whose outputs this one learns from, and the hash of its weights."""
+    """Return the network whose outputs this one learns from, and the hash of its weights."""
     other = networks()[run.network].builds_on
     if not other:
         return None
@@ -204,7 +204,10 @@ def _check_same_run(run: Job, saved: Header, identity: dict[str, Any]) -> None:
 
 
 def _lanes(run: Job, sources: Sequence[Source], facts: dict[str, Any], step: int) -> Lanes | None:
-    """With another number of loaders than its checkpoint's, a run goes on with scenes that it has not seen."""
+    """Return this rank's streams.
+
+    With another number of loaders than its checkpoint had, a run goes on with unseen scenes.
+    """
     streams = [source for source in sources if isinstance(source, OnTheFly)]
     if not streams:
         return None

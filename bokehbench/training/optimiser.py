@@ -10,7 +10,7 @@ _DECAY = 0.6
 
 
 class Optimiser:
-    """Adam; or, for short runs, Muon on the convolutions and Adam on the rest."""
+    """The optimiser is Adam, except that short runs use Muon on the convolutions."""
 
     def __init__(self, model: nn.Module, schedule: Schedule) -> None:
         self.schedule = schedule

@@ -51,7 +51,7 @@ def summed(values: Tensor) -> Tensor:
 
 
 def gathered(numbers: list[int], device: torch.device) -> list[list[int]]:
-    """Those of each rank."""
+    """Return the values of every rank."""
     if count() == 1:
         return [numbers]
     table = torch.zeros(count(), len(numbers), dtype=torch.int64)

@@ -27,11 +27,11 @@ LENSES_A_SCENE = 16  # on the fly
 class Source(Protocol):
     @property
     def description(self) -> str:
-        """The words for the model card. A run goes on only with sources that have the same ones."""
+        """Return the source's words on the model card. A run is resumed only with sources that have the same words."""
 
     @property
     def pictures(self) -> set[tuple[str, str]]:
-        """Each collection of pictures or meshes that it draws on, with each part of the train split that it uses."""
+        """Return each collection of pictures or meshes that it draws on, with each part of the split that it uses."""
 
     @property
     def has_layers(self) -> bool: ...
@@ -122,11 +122,14 @@ class OnTheFly:
         return 10**6
 
     def __getitem__(self, index: int) -> Sample:
-        """A scene that is traced for this one sample."""
+        """Trace a scene for this one sample."""
         return Streamed.of(Supply.of(self.maker, self.together).scene(index), range(self.together))
 
     def stream(self, first: int, stride: int, skip: int) -> Iterator[Sample]:
-        """The samples of every `stride`th scene. A recipe of one lens a scene, such as the paper's, keeps that."""
+        """Yield the samples of every `stride`th scene.
+
+        A recipe with one lens for each scene, such as the paper's, keeps that.
+        """
         supply = Supply.of(self.maker, LENSES_A_SCENE if self.maker.recipe.lenses > 1 else 1)
         return (Streamed.of(*turn) for turn in supply.dealt(count(first, stride), self.together, skip))
 
@@ -192,7 +195,7 @@ def at_random(sources: Sequence[Source], rng: np.random.Generator) -> Callable[[
 
 
 def validation_text(training: Sequence[Source], validation: Sequence[Source]) -> str:
-    """What the card says of the validation scenes. They are refused if they only seem to be held out."""
+    """Return what the card says of the validation scenes. They are refused if they only seem to be held out."""
     trained_on = {source.description for source in training}
     for held_out in validation:
         if held_out.description in trained_on:  # one set given twice is a trial of the loop, and no oversight

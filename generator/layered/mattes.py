@@ -18,7 +18,7 @@ def draw_matte(kind: str, size: int, rng: np.random.Generator) -> Image.Image:
 
 
 def _points(path: np.ndarray, side: int) -> list[float]:
-    """Complex numbers around 0, with the frame's side as the unit, to pixels: x, y, x, y..."""
+    """Turn complex numbers around 0, with the frame's side as the unit, into a flat list of pixels' x and y."""
     return ((np.ascontiguousarray(path, complex).view(float) + 0.5) * side).tolist()
 
 

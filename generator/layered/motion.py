@@ -73,7 +73,10 @@ def _heading(rng: np.random.Generator) -> np.ndarray:
 
 
 def _flow(steps: np.ndarray, layers: Sequence[Layer], following: Sequence[Layer]) -> tuple[Tensor, Tensor]:
-    """A pixel moves with the frontmost layer that is at least half opaque there. `steps` is `[layers, 3, 3]`."""
+    """Return the flow.
+
+    A pixel moves with the frontmost layer that is at least half opaque there. `steps` is `[layers, 3, 3]`.
+    """
     front = np.argmax([layer.rgba[3].numpy() >= 0.5 for layer in layers], 0)
     rows, columns = np.indices(front.shape)
     x, y = (steps[front, axis, 0] * columns + steps[front, axis, 1] * rows + steps[front, axis, 2] for axis in (0, 1))

@@ -43,12 +43,12 @@ class Found(NamedTuple):
 
     @property
     def role(self) -> str:
-        """The name of its first folder that is not named as a split, in lower case."""
+        """Return the name of its first folder that is not named as a split, in lower case."""
         return next((folder.lower() for folder in self.folders if not is_named_as_split(folder)), "")
 
     @property
     def clip(self) -> str:
-        """The name of the video that it is a frame of, as in VideoMatte240K's fgr/0007/00012.jpg; or else empty."""
+        """Return the video that it is a frame of, as in VideoMatte240K's fgr/0007/00012.jpg, or an empty string."""
         is_frame = len(self.parts) > 2 and self.parts[-3].lower() == "fgr" and self.path.stem.isdigit()
         return self.parts[-2] if is_frame else ""
 

@@ -136,7 +136,10 @@ def _line(name: str, stamp: str, facts: Facts) -> str:
 def _in_threads(
     examine: Callable[[str], Facts], names: list[str], most: int
 ) -> Generator[tuple[str, Facts | BokehError], None, None]:
-    """Decoders release the GIL, so threads use every core. Unlike processes, they start in a loader's worker too."""
+    """Decode in threads, which use every core since decoders release the GIL.
+
+    Unlike processes, they start in a loader's worker.
+    """
 
     def attempt(name: str) -> tuple[str, Facts | BokehError]:
         try:

@@ -57,7 +57,7 @@ class Placed(Protocol):
 
     @property
     def likeness(self) -> str:
-        """A hash of the content that no change of metadata moves."""
+        """Return a hash of the content that no change of metadata moves."""
 
     @property
     def place(self) -> Place: ...

@@ -60,7 +60,7 @@ def _post(stage: Stage, top: np.ndarray, radius: float) -> Piece:
 def _wire(
     stage: Stage, depths: tuple[float, float], rows: tuple[float, float], count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, list[Piece]]:
-    """`count` places on a wire that sags from one side to the other, and the wire with its posts."""
+    """Return `count` places on a wire that sags from one side to the other, and the wire with its posts."""
     columns = rng.uniform(-0.15, 0.2), rng.uniform(0.8, 1.15)
     if depths[0] < 4:  # posts would stand among the objects, so they are out of the frame
         columns = -0.05 - stage.margin.x, 1.05 + stage.margin.x
@@ -94,7 +94,7 @@ def string(stage: Stage, rng: np.random.Generator, low: bool = False, in_front: 
 
 
 def garland(stage: Stage, rng: np.random.Generator) -> Fixture:
-    """A string of paper lanterns or white baubles, as small as lamps and no brighter than white."""
+    """Return a string of paper lanterns or white baubles, as small as lamps and no brighter than white."""
     near, horizon = rng.uniform(4.5, 8), stage.camera.floor_row(0)
     places, pieces = _wire(stage, (near, 1.3 * near), (0.1, horizon), int(rng.integers(7, 14)), rng)
     size = rng.uniform(0.3, 1.7)
@@ -103,13 +103,13 @@ def garland(stage: Stage, rng: np.random.Generator) -> Fixture:
 
 
 def moon(stage: Stage, rng: np.random.Generator) -> Fixture:
-    """Another decoy."""
+    """Return a moon, which is a decoy: it is white, but no brighter."""
     place = stage.at(rng.uniform(0.1, 0.9), rng.uniform(0.04, 0.16), 1.02 * stage.camera.backdrop)
     return Fixture([Bulb(place, rng.uniform(1.6, 2.8), near_white(rng) ** GAMMA, 0.03)], [])
 
 
 def lamp_posts(stage: Stage, rng: np.random.Generator) -> Fixture:
-    """A row of street lamps that runs into the distance."""
+    """Return a row of street lamps that runs into the distance."""
     count, height, colours = int(rng.integers(3, 8)), rng.uniform(1.3, 2.3), _colours(8, rng, coloured=0)
     start, end = (np.array([rng.uniform(-1, 1) * stage.half_width(z), height, z]) for z in (rng.uniform(7, 11), 24))
     bulbs, pieces, level = [], [], rng.uniform(40, 300)
@@ -122,7 +122,7 @@ def lamp_posts(stage: Stage, rng: np.random.Generator) -> Fixture:
 
 
 def far_lamps(stage: Stage, rng: np.random.Generator) -> Fixture:
-    """The lamps of a far street, of every strength."""
+    """Return the lamps of a far street, of every strength."""
     bulbs, pieces = [], []
     for z in rng.uniform(19, 24.5, rng.integers(4, 14)):
         place = np.array([rng.uniform(-1, 1) * stage.half_width(z), rng.uniform(0.4, 2.2), z])
@@ -144,7 +144,7 @@ def fairy_lights(plant: Plant, rng: np.random.Generator) -> Fixture:
 
 
 def beside_outlines(stage: Stage, silhouettes: np.ndarray, rng: np.random.Generator) -> Fixture:
-    """Garden lamps on stakes, placed so that an object cuts each one's ball."""
+    """Return garden lamps on stakes, placed so that an object cuts each one's ball."""
     covered = silhouettes.max(0) > 0
     rows, columns = np.nonzero(ndimage.binary_dilation(covered) & ~covered)
     bulbs, pieces, colours, size = list[Bulb](), [], _colours(15, rng), rng.uniform(0.2, 0.6)
@@ -159,7 +159,7 @@ def beside_outlines(stage: Stage, silhouettes: np.ndarray, rng: np.random.Genera
 
 
 def glints(stage: Stage, surfaces: np.ndarray, plants: Sequence[Plant], rng: np.random.Generator) -> Fixture:
-    """The sun on objects and on leaves. `surfaces` holds points [N, 3] of the objects."""
+    """Return the sun's glints on objects and on leaves. `surfaces` holds points [N, 3] of the objects."""
     eye = np.array([0, stage.camera.height, 0])
     places = surfaces[rng.integers(len(surfaces), size=24)]
     places += 0.012 * (eye - places)

@@ -35,7 +35,7 @@ class Glare(NamedTuple):
         return tail / tail.sum()
 
     def _by_cosines(self, light: np.ndarray) -> np.ndarray:
-        """A cosine transform mirrors the frame by itself, so it needs no padding."""
+        """Spread the glare with a cosine transform, which mirrors the frame by itself and so needs no padding."""
         _, height, width, _ = light.shape
         tail = self._tail(height, width)
         quarter = tail[len(tail) // 2 :, len(tail) // 2 :]

@@ -31,7 +31,7 @@ class Night:
         return cls(ambient, camera.to_camera(places), np.array(colours), np.array([1.5, *(b.pool for b in bulbs)]))
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """The share of daylight, for each channel, at points [..., 3]."""
+        """Return the share of daylight, for each channel, at points [..., 3]."""
         places = np.ascontiguousarray(points.reshape(-1, 3).T)
         return (
             _pools(places, self.ambient, self.sources, self.colours, self.reaches).T.clip(max=1).reshape(points.shape)

@@ -68,7 +68,7 @@ def hedge(stage: Stage, left: float, right: float, z: float, hue: float, rng: np
 
 
 def plants(stage: Stage, rng: np.random.Generator) -> Iterator[Plant]:
-    """Trees at several depths, from near to far, and hedges between them."""
+    """Yield trees at several depths, from near to far, and hedges between them."""
     hue = rng.uniform(0.2, 0.3) if rng.random() < 0.8 else rng.uniform(0.09, 0.15)  # summer, or autumn
     count = int(rng.integers(3, 6) if stage.night else rng.integers(6, 9))
     columns = (rng.permutation(count) + rng.uniform(0.1, 0.9, count)) / count

@@ -99,7 +99,7 @@ def draw_scene(recipe: LightsRecipe, assets: SolidAssets, index: int) -> Layout[
 
 
 def _focuses(silhouettes: np.ndarray) -> list[float]:
-    """The nearest object that shows well, and the one that is closest to halfway from it to the sky."""
+    """Choose two focuses: the nearest object that shows well, and the one about halfway from it to the sky."""
     nearest, *others = sorted(well_seen(silhouettes).values(), reverse=True)
     return [round(nearest, 6), round(min(others, key=lambda other: abs(other - (nearest + _SKY) / 2)), 6)]
 
@@ -127,7 +127,7 @@ def _ground(
     gamma: float,
     rng: np.random.Generator,
 ) -> Iterator[Band]:
-    """A terrace under the objects, and a lawn beyond it."""
+    """Yield a terrace under the objects, and a lawn beyond it."""
     shadows = list(of_things)
     for plant in greenery:
         leaves = plant.clumps.repeat(160, 0)
@@ -140,7 +140,10 @@ def _ground(
 
 
 def _lamp(bulb: Bulb, at_rest: np.ndarray, path: Path, t: int, solid: SolidScene, recipe: LightsRecipe) -> Lamp:
-    """The recipe's radii hold at rest. A lamp looks larger or smaller as the camera comes and goes."""
+    """Return a lamp as this frame shows it.
+
+    The recipe's radii hold at rest, and change as the camera comes and goes.
+    """
     place = path.seen(at_rest, t)
     x, y, disparity = solid.project(place).tolist()
     least, greatest = recipe.lamp_radii

@@ -24,7 +24,7 @@ class Lamp(NamedTuple):
 
     @property
     def is_over_white(self) -> bool:
-        """Otherwise it is a decoy, such as a paper lantern."""
+        """Return whether it is brighter than white. Otherwise it is a decoy, such as a paper lantern."""
         return bool(self.light.max() > 1)
 
     @property
@@ -40,7 +40,7 @@ class LightsScene:
     sky_rows: int = 0  # no surface is brighter than white from this row down, in the sharp view
 
     def with_discs(self, shining: bool) -> SolidScene:
-        """The solid scene with each lamp as a polygon of its area. Black ones only hide what is behind them."""
+        """Return the solid scene with each lamp as a polygon of its area. Black ones only hide what is behind them."""
         if not self.lamps:
             return self.solid
         step = 2 * math.pi / _LAMP_CORNERS

@@ -13,7 +13,7 @@ DAYLIGHT = 1.5, 8.0  # the bounds of the day sky's brightest channel, in whites
 
 
 def _noise(shape: tuple[int, ...], cells: tuple[float, ...], octaves: int, rng: np.random.Generator) -> np.ndarray:
-    """Smooth, with a deviation near 1. The coarsest octave has `cells` along each axis."""
+    """Return smooth noise with a deviation near 1. The coarsest octave has `cells` along each axis."""
     total = np.zeros(shape)
     for octave in range(octaves):
         coarse = rng.standard_normal([math.ceil(count * 2**octave) + 1 for count in cells])
@@ -22,7 +22,7 @@ def _noise(shape: tuple[int, ...], cells: tuple[float, ...], octaves: int, rng: 
 
 
 def sky_surface(stage: Stage, frame: Frame, rng: np.random.Generator) -> tuple[Surface, int]:
-    """The picture, and the row of the frame from which it is no longer brighter than white."""
+    """Return the sky's picture, and the row of the frame from which it is no longer brighter than white."""
     camera, margin = stage.camera, stage.margin
     bottom, horizon = camera.floor_row(camera.backdrop) + margin.y, camera.floor_row(0)
     height = math.ceil((bottom + margin.y) * frame.height) + 2

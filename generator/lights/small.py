@@ -8,7 +8,7 @@ from bokehbench.protocol.frame import Frame
 
 
 def sheet(scene: SolidScene, box: tuple[float, ...], disparity: float, texture: np.ndarray) -> Surface:
-    """A picture that faces the camera. `box` is its left, top, right and bottom, in px."""
+    """Return a picture that faces the camera. `box` is its left, top, right and bottom, in px."""
     left, top, right, bottom = box
     corners = np.array([(left, top), (right, top), (left, bottom), (right, bottom)], float)
     return rectangle(scene.unproject(corners, disparity), texture)
@@ -19,7 +19,10 @@ def paint(level: float) -> np.ndarray:
 
 
 def lamps_behind_leaves(size: int = 64) -> LightsScene:
-    """Lamps before a dark wall, behind a post, a floor and a slanted sheet of cut-out leaves; and one before them."""
+    """Return lamps before a dark wall.
+
+    A post, a floor and a slanted sheet of leaves stand before all but one of them.
+    """
     empty, rng = SolidScene(Frame(size, size), 1.3 * size, []), np.random.default_rng(0)
     y, x = np.indices((48, 48)) % 16 / 15
     leaves = np.dstack([np.full((48, 48, 3), (0.02, 0.08, 0.01)), np.abs(x - y) < (x + y) * (2 - x - y) / 3])

@@ -33,7 +33,7 @@ class Stage:
         return 0.5 * z / self.camera.focal_x
 
     def per_px(self, z: float) -> float:
-        """The length that one nominal pixel covers there."""
+        """Return the length that one nominal pixel covers there."""
         return z / (self.camera.focal * NOMINAL_PX)
 
     def in_frame(self, world: np.ndarray) -> np.ndarray:
@@ -42,7 +42,7 @@ class Stage:
         return 0.5 + seen[..., :2] * (self.camera.focal_x, self.camera.focal_y) / seen[..., 2:]
 
     def at(self, column: float, row: float, disparity: float) -> np.ndarray:
-        """The inverse of `in_frame`."""
+        """Do the inverse of `in_frame`."""
         focal = self.camera.focal
         direction = np.array([column - 0.5, row - 0.5, focal]) * (*self.camera.extent, 1)
         return self.camera.to_world(direction / (focal * disparity))
@@ -56,12 +56,12 @@ def quads(corners: ArrayLike, colour: ArrayLike, glows: bool = False) -> Piece:
 
 
 def panel(left: float, right: float, bottom: float, top: float, z: float) -> list[tuple[float, float, float]]:
-    """The corners of an upright rectangle that faces the camera."""
+    """Return the corners of an upright rectangle that faces the camera."""
     return [(left, bottom, z), (right, bottom, z), (right, top, z), (left, top, z)]
 
 
 def strand(path: ArrayLike, radius: ArrayLike, colour: ArrayLike) -> Piece:
-    """A wire, post or branch along `path`, [N, 3]: a ribbon that faces the camera, shaded as if it were round."""
+    """Return a wire, post or branch along `path`, [N, 3]. It is a ribbon that faces the camera, shaded as if round."""
     points = np.asarray(path, float)
     along = np.gradient(points, axis=0)
     across = np.stack([along[:, 1], -along[:, 0], np.zeros(len(points))], 1)
@@ -73,5 +73,5 @@ def strand(path: ArrayLike, radius: ArrayLike, colour: ArrayLike) -> Piece:
 
 
 def near_white(rng: np.random.Generator) -> np.ndarray:
-    """A decoy's colour. Most have a channel that clips, and none is brighter than white."""
+    """Return a decoy's colour. Most have a channel that clips, and none is brighter than white."""
     return (rng.uniform(0.96, 1.06) * np.array([1, rng.uniform(0.96, 1), rng.uniform(0.88, 1)])).clip(max=1)

@@ -36,7 +36,7 @@ class ReadMesh(NamedTuple):
 
     @property
     def likeness(self) -> str:
-        """A hash of its shape and its textures, which a copy shares whatever its comments, names or up axis."""
+        """Return a hash of its shape and its textures, which a copy shares whatever its comments, names or up axis."""
         corners = np.concatenate([part.points for part in self.model.parts])
         edges = np.abs(corners - np.roll(corners, 1, 1)).astype("<f4")
         textures = sorted(hashlib.sha256(part.texture.tobytes()).digest() for part in self.model.parts if part.texture)

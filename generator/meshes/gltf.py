@@ -65,7 +65,7 @@ def read(source: Source) -> Iterator[Piece]:
 
 
 def _descend(tree: dict[str, Any], roots: list[int]) -> Iterator[tuple[int, int | None]]:
-    """Each node with its parent, parents first."""
+    """List each node with its parent, parents first."""
     waiting, seen = list[tuple[int, int | None]]((root, None) for root in reversed(roots)), set[int]()
     while waiting:
         number, parent = waiting.pop()
@@ -82,13 +82,13 @@ def _roots(tree: dict[str, Any]) -> list[int]:
 
 
 def _shown(tree: dict[str, Any]) -> list[int]:
-    """The nodes of the file's chosen scene that have a mesh."""
+    """Return the nodes of the file's chosen scene that have a mesh."""
     roots = tree["scenes"][tree.get("scene", 0)].get("nodes", []) if tree.get("scenes") else _roots(tree)
     return [number for number, _ in _descend(tree, roots) if "mesh" in tree["nodes"][number]]
 
 
 def _placements(tree: dict[str, Any]) -> dict[int, np.ndarray]:
-    """Each node's matrix [4, 4] in the world."""
+    """Return each node's matrix [4, 4] in the world."""
     matrices = dict[int, np.ndarray]()
     for number, parent in _descend(tree, _roots(tree)):
         node = tree["nodes"][number]
@@ -110,7 +110,7 @@ def _count(tree: dict[str, Any], primitive: dict[str, Any]) -> int:
 
 
 def _corners(file: GltfFile, primitive: dict[str, Any]) -> np.ndarray:
-    """The vertex numbers [T, 3] of its triangles."""
+    """Return the vertex numbers [T, 3] of its triangles."""
     listed = (
         file.accessor(primitive["indices"])[:, 0]
         if "indices" in primitive
@@ -140,7 +140,10 @@ def _morphed(
 def _skinned(
     file: GltfFile, primitive: dict[str, Any], skin: dict[str, Any], matrices: dict[int, np.ndarray], used: np.ndarray
 ) -> np.ndarray:
-    """Each vertex's matrix [V, 4, 4]. The joints alone place it: the transform of the mesh's own node is ignored."""
+    """Return each vertex's matrix [V, 4, 4].
+
+    The joints alone place it: the transform of the mesh's own node is ignored.
+    """
     joints, attributes = np.array([matrices[joint] for joint in skin["joints"]]), primitive["attributes"]
     if "inverseBindMatrices" in skin:
         joints = joints @ file.accessor(skin["inverseBindMatrices"]).reshape(-1, 4, 4).swapaxes(1, 2)[: len(joints)]
@@ -156,6 +159,6 @@ def _skinned(
 
 
 def _cofactors(matrix: np.ndarray) -> np.ndarray:
-    """What turns normals, up to their length."""
+    """Return the matrices that turn normals, up to their length."""
     a, b, c = matrix[:, :3, :3].transpose(2, 0, 1)
     return np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)], 2)

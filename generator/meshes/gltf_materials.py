@@ -25,7 +25,10 @@ class Materials:
         self.texture = cache(self._texture)
 
     def dress(self, piece: Piece, primitive: dict[str, Any], corners: np.ndarray) -> Piece | None:
-        """`corners` holds each triangle's vertex numbers. None if the material hides it whole."""
+        """Give a piece its material, or return None if that hides it whole.
+
+        `corners` holds each triangle's vertex numbers.
+        """
         attributes = primitive["attributes"]
         if "material" not in primitive and "COLOR_0" not in attributes:
             return piece._replace(colour=GREY)
@@ -82,7 +85,7 @@ class Materials:
 
 
 def _base_colour(material: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any] | None]:
-    """The linear RGBA factor, and the texture's entry. Older Sketchfab files hold them under an extension."""
+    """Return the linear RGBA factor, and the texture's entry. Older Sketchfab files hold them under an extension."""
     if glossy := material.get("extensions", {}).get("KHR_materials_pbrSpecularGlossiness"):
         return np.array(glossy.get("diffuseFactor", [1.0] * 4)), glossy.get("diffuseTexture")
     metallic = material.get("pbrMetallicRoughness", {})
@@ -90,6 +93,6 @@ def _base_colour(material: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any] |
 
 
 def _moved(uv: np.ndarray, transform: dict[str, Any]) -> np.ndarray:
-    """KHR_texture_transform: scaled, then turned anticlockwise in the picture, then shifted."""
+    """Apply KHR_texture_transform, which scales, then turns anticlockwise in the picture, and then shifts."""
     cos, sin = math.cos(transform.get("rotation", 0)), math.sin(transform.get("rotation", 0))
     return (uv * transform.get("scale", (1.0, 1.0))) @ np.array([(cos, -sin), (sin, cos)]) + transform.get("offset", 0)

@@ -28,7 +28,7 @@ class Piece(NamedTuple):
 
 
 def place_numbers(points: np.ndarray) -> np.ndarray:
-    """A number for each point of [N, 3], the same for points at the same place."""
+    """Return a number for each point of [N, 3], the same for points at the same place."""
     whole = np.ascontiguousarray(points + 0.0, np.float64)  # adding turns -0 into 0
     return np.unique(whole.view("V24").ravel(), return_inverse=True)[1]
 
@@ -64,7 +64,10 @@ def _has_a_back(places: np.ndarray) -> np.ndarray:
 
 
 def _smooth_normals(points: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Each face counts by its angle at the corner, so that it does not matter how polygons were cut up."""
+    """Return smooth normals.
+
+    Each face counts by its angle at the corner, so it does not matter how polygons were cut up.
+    """
     edges = np.roll(points, -1, 1) - points
     edges /= np.linalg.norm(edges, axis=2, keepdims=True).clip(min=1e-300)
     angles = np.arccos((-(edges * np.roll(edges, 1, 1)).sum(2)).clip(-1, 1))
@@ -74,7 +77,7 @@ def _smooth_normals(points: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def _repeating(piece: Piece, source: Source) -> tuple[np.ndarray | None, Image.Image | None]:
-    """The renderer repeats every texture, so one that is mirrored or clamped is extended to look the same."""
+    """Extend a mirrored or clamped texture so that it looks the same when the renderer repeats it."""
     if piece.texture is None or piece.uv is None:
         return None, None
     uv = np.nan_to_num(piece.uv, posinf=0, neginf=0).astype(np.float32)

@@ -8,7 +8,7 @@ from bokehbench.generator.meshes.source import check_count
 
 
 def triangulate(vertices: np.ndarray, corners: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`corners` lists the vertices of all faces in turn, and `sizes` how many each has.
+    """Cut faces into triangles. `corners` lists the vertices of all faces in turn, and `sizes` how many each has.
 
     Returns each triangle's places in `corners`, [T, 3], in the order of the faces and facing as they do; and its face.
     """

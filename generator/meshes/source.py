@@ -67,7 +67,10 @@ class Source:
             return file.read(size)
 
     def count(self, *patterns: bytes) -> int:
-        """A lower bound on how often they occur in the mesh's file, without holding it. It stops past the limit."""
+        """Count some words in the mesh's file, without holding it.
+
+        The result is a lower bound, and counting stops past the limit.
+        """
         total = 0
         with self.path.open("rb") as file:
             while total <= MAX_TRIANGLES and (chunk := file.read(_CHUNK)):
@@ -99,7 +102,10 @@ class Source:
         return next(filter(self._may_read, direct), None) or next(filter(self._may_read, self._nearby(names[-1])), None)
 
     def _may_read(self, path: Path) -> bool:
-        """A mesh that is a link also has the folder that the link leads to."""
+        """Return whether the mesh may read a file.
+
+        A mesh that is a link may also read the folder that the link leads to.
+        """
         try:
             allowed = self.root.resolve(), self.path.resolve().parent
             return any(map(path.resolve().is_relative_to, allowed)) and path.is_file()
@@ -107,7 +113,10 @@ class Source:
             return False
 
     def _nearby(self, name: str) -> Iterator[Path]:
-        """The one file of this name, in any case, under the nearest folder that has any, unless another mesh's."""
+        """Find the one file of this name, in any case, under the nearest folder that has any.
+
+        It must not be another mesh's.
+        """
         for folder in (folder for folder in self.path.parents if folder.is_relative_to(self.root)):
             if folder not in self.listings:
                 self.listings[folder] = Listing.of(folder, self.mesh_suffixes)

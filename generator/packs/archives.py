@@ -31,7 +31,7 @@ def take(archive: Path, wanted: Sequence[Item]) -> None:
 
 
 def _ar_members(file: IO[bytes]) -> Iterator[tuple[str, int]]:
-    """Leaves the file at the start of each member's content."""
+    """List the members of an ar archive, and leave the file at the start of each one's content."""
     while header := file.read(60):
         start, size = file.tell(), int(header[48:58])
         yield header[:16].decode().strip(" /"), size
@@ -57,7 +57,7 @@ def _take_from_deb(file: IO[bytes], wanted: Sequence[Item]) -> None:
 
 
 def folder_of(library: bytes, member: str) -> bytes:
-    """The folder that holds a member of a zip, as a zip whose bytes depend on its files alone."""
+    """Return the folder that holds a member of a zip, as a zip whose bytes depend on its files alone."""
     folder, out = f"{PurePosixPath(member).parent}/", io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(library)) as source, zipfile.ZipFile(out, "w") as target:
         for name in sorted(source.namelist()):
@@ -81,7 +81,10 @@ def _take_from_saved(file: IO[bytes], wanted: Sequence[Item]) -> None:
 
 
 def save(pack: str, out: Path) -> None:
-    """A zip of the items under their hashes, with their credits. It needs no version: the list decides what counts."""
+    """Write a zip of the items under their hashes, with their credits.
+
+    It needs no version, since the list decides what counts.
+    """
     items = packs.cached_items(pack)
     if out.exists() and not _is_saved_pack(out, pack):
         raise BokehError(f"{out} is there already, and is not this pack; give another --out.")

@@ -23,13 +23,13 @@ def has_apt() -> bool:
 
 
 def pool_paths(package: str, version: str) -> list[str]:
-    """Where a mirror keeps the pinned file: Debian's, and Ubuntu's, which takes many packages unchanged."""
+    """Return where mirrors of Debian and of Ubuntu keep the pinned file. Ubuntu takes many packages unchanged."""
     parent, name = _SOURCE_PACKAGES.get(package, package), f"{package}_{version.rpartition(':')[2]}_all.deb"
     return [f"pool/{component}/{parent[0]}/{parent}/{name}" for component in ("main", "universe")]
 
 
 def apt_download(package: str, folder: Path) -> Path:
-    """Whatever version the system offers. It needs no root."""
+    """Download whatever version of a package the system offers. This needs no root."""
     options = ["-o", "Acquire::Retries=3", "-o", "Acquire::http::Timeout=30"]
     progress = sys.stderr if sys.stderr.isatty() else subprocess.DEVNULL
     done = subprocess.run(
@@ -43,7 +43,10 @@ def apt_download(package: str, folder: Path) -> Path:
 
 
 def apt_mirrors() -> list[str]:
-    """The system's own sources, read without `apt-get update`. A host of Ubuntu often mirrors Debian beside it."""
+    """Return the system's own mirrors, read without `apt-get update`.
+
+    A host of Ubuntu often mirrors Debian beside it.
+    """
     command = ["apt-get", "indextargets", "--no-release-info", "--format", "$(REPO_URI)"]
     listed = subprocess.run(command, capture_output=True, text=True).stdout.split()
     urls = [url.rstrip("/") for entry in dict.fromkeys(listed) for url in _expanded(entry)]

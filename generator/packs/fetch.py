@@ -21,7 +21,7 @@ MIRROR = "BOKEHBENCH_DEBIAN_MIRROR"
 
 
 def fetch(pack: str, source: str | None = None, ask: Callable[[], str] | None = None) -> int:
-    """Returns the pack's size. `ask` gets a mirror from the user, when all else has failed."""
+    """Fetch a pack, and return its size. `ask` gets a mirror from the user, when all else has failed."""
     with files.locked(cache_dir() / "downloads"):
         job = _Job(pack, packs.missing(pack))
         if source:
@@ -115,7 +115,7 @@ class _Job:
         return taken
 
     def _try(self, obtain: Callable[[], Path], package: str | None = None) -> bool:
-        """Whether the file that `obtain` brings held all that was wanted of it."""
+        """Return whether the file that `obtain` brings held all that was wanted of it."""
         wanted = [item for item in self.missing if package in (None, item.package)]
         try:
             archive = obtain()
@@ -131,7 +131,7 @@ class _Job:
 
 
 def _from_hub(source: str, pack: str) -> Path:
-    """hf://datasets/USER/REPO or hf://USER/REPO, then the file's path unless it is `<pack>.zip`."""
+    """Fetch from hf://datasets/USER/REPO or hf://USER/REPO. The file's path follows, unless it is `<pack>.zip`."""
     from huggingface_hub import hf_hub_download
 
     match = re.fullmatch(r"hf://(datasets/)?([^/]+/[^/]+)/?(.*)", source)

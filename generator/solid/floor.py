@@ -67,7 +67,7 @@ class Shadow:
 
     @classmethod
     def of_points(cls, points: np.ndarray, cell: float, sun: np.ndarray) -> "Shadow":
-        """Each point stands for a piece of surface about `cell` wide."""
+        """Build it from points, each of which stands for a piece of surface about `cell` wide."""
         fallen = _fallen(points, sun)
         origin = fallen.min(0) - 6 * cell
         places = np.rint((fallen - origin) / cell).astype(int)
@@ -105,7 +105,7 @@ def _fallen(points: np.ndarray, sun: np.ndarray) -> np.ndarray:
 
 
 def _sample(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Bilinear samples on a grid, repeating `values`."""
+    """Sample `values` bilinearly on a grid, and repeat them beyond their edges."""
     for places in (rows, columns):
         first, share = np.floor(places).astype(int), (places % 1).astype(np.float32)
         low, high = (values.take(index, 0, mode="wrap").T for index in (first, first + 1))

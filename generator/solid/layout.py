@@ -54,12 +54,12 @@ class Camera:
 
     @property
     def focal_x(self) -> float:
-        """The focal length, in widths of the frame."""
+        """Return the focal length, in widths of the frame."""
         return self.focal / self.extent[0]
 
     @property
     def focal_y(self) -> float:
-        """The focal length, in heights of the frame."""
+        """Return the focal length, in heights of the frame."""
         return self.focal / self.extent[1]
 
     def wall(self, margin: Margin) -> np.ndarray:
@@ -69,7 +69,7 @@ class Camera:
         return corners * (*self.extent, 1) / (self.focal * self.backdrop)
 
     def to_camera(self, world: np.ndarray) -> np.ndarray:
-        """Points [..., 3] with y up from the floor, as a SolidScene has them."""
+        """Convert points [..., 3] with y up from the floor to the coordinates of a SolidScene."""
         cos, sin = math.cos(self.pitch), math.sin(self.pitch)
         x, below, z = world[..., 0], self.height - world[..., 1], world[..., 2]
         return np.stack([x, below * cos - z * sin, z * cos + below * sin], -1)
@@ -80,11 +80,11 @@ class Camera:
         return np.stack([x, self.height - down * cos - ahead * sin, ahead * cos - down * sin], -1)
 
     def floor_z(self, disparity: float) -> float:
-        """How far along the floor this disparity lies."""
+        """Return how far along the floor this disparity lies."""
         return (1 / disparity - self.height * math.sin(self.pitch)) / math.cos(self.pitch)
 
     def floor_row(self, disparity: float) -> float:
-        """Where in the frame the floor has this disparity, from 0 at the top to 1."""
+        """Return where in the frame the floor has this disparity, from 0 at the top to 1."""
         return 0.5 + self.focal_y * (disparity * self.height / math.cos(self.pitch) - math.tan(self.pitch))
 
     def floor_disparity(self, row: float) -> float:
@@ -114,7 +114,7 @@ class Thing:
 def try_layout(
     camera: Camera, models: Sequence[Model], spans: Sequence[float], rng: np.random.Generator
 ) -> tuple[list[Thing], list[float]] | None:
-    """Things from near to far, and the disparities of three of them to focus on; None if this try reads badly.
+    """Return things from near to far, and the disparities of three to focus on. Return None if this try looks bad.
 
     A span is a model's longest side in the picture, as a share of `Frame.side`, if it stood at disparity 1.
     """
@@ -147,7 +147,7 @@ def fits_in_depth(camera: Camera, thing: Thing) -> bool:
 
 
 def silhouette(camera: Camera, thing: Thing) -> np.ndarray:
-    """The thing's largest disparity in each cell of the frame, or 0."""
+    """Return the thing's largest disparity in each cell of the frame, or 0."""
     x, y, z = camera.to_camera(thing.to_world(thing.model.voxels)).T
     column = np.floor((0.5 + camera.focal_x * x / z) * _CELLS).astype(int)
     row = np.floor((0.5 + camera.focal_y * y / z) * _CELLS).astype(int)
@@ -157,7 +157,7 @@ def silhouette(camera: Camera, thing: Thing) -> np.ndarray:
 
 
 def well_seen(silhouettes: np.ndarray) -> dict[int, float]:
-    """The median disparity of each thing that shows enough to be focused on."""
+    """Return the median disparity of each thing that shows enough to be focused on."""
     nearest = silhouettes.max(0)
     shown = (silhouettes == nearest) & (nearest > 0)
     return {n: float(np.median(nearest[cells])) for n, cells in enumerate(shown) if cells.mean() >= _LEAST_FOCUSED}

@@ -44,7 +44,7 @@ class Model:
 
     @cached_property
     def voxels(self) -> np.ndarray:
-        """The centres [N, 3] of the cells that its surface passes through, whatever the order of its triangles."""
+        """Return the centres [N, 3] of the cells that its surface passes through, in an order of their own."""
         triangles = np.concatenate([part.points for part in self.parts]) * VOXELS
         longest = np.linalg.norm(triangles - np.roll(triangles, 1, 1), axis=2).max(1)
         steps = 2 ** np.ceil(np.log2(longest.clip(min=1))).astype(int)
@@ -58,13 +58,16 @@ class Model:
 
 
 def creased(smooth: np.ndarray, flat: np.ndarray) -> np.ndarray:
-    """Unit normals [T, 3, 3] for shading: the smooth ones, on their face's side, but for its own at a crease."""
+    """Return unit normals [T, 3, 3] for shading.
+
+    They are the smooth ones, turned to their face's side, except at a crease.
+    """
     smooth = smooth / np.linalg.norm(smooth, axis=2, keepdims=True).clip(min=1e-30)
     agreement = (smooth * flat).sum(2, keepdims=True)
     return np.where(np.abs(agreement) > _CREASE, smooth * np.sign(agreement), flat).astype(np.float32)
 
 
 def face_normals(points: np.ndarray) -> np.ndarray:
-    """Unit normals [T, 1, 3] of triangles [T, 3, 3]; zero for a triangle with no area."""
+    """Return the unit normals [T, 1, 3] of triangles [T, 3, 3]. A triangle with no area gets zero."""
     normals = np.cross(points[:, 1] - points[:, 0], points[:, 2] - points[:, 0])[:, None]
     return normals / np.linalg.norm(normals, axis=2, keepdims=True).clip(min=1e-30)

@@ -89,7 +89,10 @@ class Motion:
         focuses: Sequence[float],
         rng: np.random.Generator,
     ) -> Self:
-        """The nearest focused thing moves, and up to two others. None touches another, or hides a focused one."""
+        """Choose paths for the nearest focused thing and up to two others.
+
+        None touches another, or hides a focused thing.
+        """
         path = Path.random(recipe, camera, rng)
         if not recipe.frames:
             return cls(camera, path, things, {}, np.zeros(1), (), ())
@@ -148,7 +151,7 @@ class Motion:
 
     @property
     def followed(self) -> int:
-        """The first of the focused things that moves, as a row of `targets`."""
+        """Return the first of the focused things that moves, as a row of `targets`."""
         return next((row for row, number in enumerate(self.focused) if number in self.speeds), 0)
 
     def steps(self, t: int) -> np.ndarray:

@@ -66,7 +66,7 @@ def margin_of(recipe: SolidRecipe) -> Margin:
 
 
 def random_sun(rng: np.random.Generator) -> np.ndarray:
-    """The direction towards it. It stands on the camera's side."""
+    """Return the direction towards the sun, which stands on the camera's side."""
     azimuth, elevation = rng.uniform(-1.5, 1.5), rng.uniform(0.7, 1.15)
     return np.array([math.sin(azimuth), math.tan(elevation), -math.cos(azimuth)]) * math.cos(elevation)
 
@@ -91,7 +91,7 @@ def arrange(
 
 
 def _cast(recipe: SolidRecipe, assets: SolidAssets, rng: np.random.Generator) -> list[tuple[Model, str, float]]:
-    """Models, their names and their real sizes. No mesh comes twice while there are others."""
+    """Return models, their names and their real sizes. No mesh comes twice while there are others."""
     order, cast, triangles = rng.permutation(len(assets.meshes)), list[tuple[Model, str, float]](), 0
     for number in range(rng.integers(recipe.objects[0], recipe.objects[1] + 1)):
         if rng.random() < recipe.procedural or not assets.meshes:
@@ -107,7 +107,7 @@ def _cast(recipe: SolidRecipe, assets: SolidAssets, rng: np.random.Generator) ->
 def _backdrop(
     assets: SolidAssets, camera: Camera, frame: Frame, margin: Margin, gamma: float, rng: np.random.Generator
 ) -> tuple[Surface, str]:
-    """A strip of a photograph, from above the frame to below the floor's far edge."""
+    """Return a strip of a photograph, from above the frame to below the floor's far edge."""
     asset = assets.backgrounds[rng.integers(len(assets.backgrounds))]
     picture = background(asset, max(1024, max(frame) * 3 // 2))
     bottom = camera.floor_row(camera.backdrop) + margin.y

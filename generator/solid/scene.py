@@ -36,7 +36,7 @@ class SolidScene:
 
     @property
     def middle(self) -> np.ndarray:
-        """The place (x, y) of the optical axis, in px."""
+        """Return the place (x, y) of the optical axis, in px."""
         return (np.array(self.frame) - 1) / 2
 
     def as_occluders(self) -> "SolidScene":
@@ -50,13 +50,13 @@ class SolidScene:
         return np.concatenate([points[..., :2] * disparity * self.focal_px + self.middle, disparity], -1)
 
     def unproject(self, pixels: np.ndarray, disparity: float) -> np.ndarray:
-        """The points [..., 3] that appear at pixels [..., 2] with this disparity."""
+        """Return the points [..., 3] that appear at pixels [..., 2] with this disparity."""
         across = (pixels - self.middle) / self.focal_px
         return np.concatenate([across, np.ones_like(across[..., :1])], -1) / disparity
 
 
 def rectangle(corners: np.ndarray, texture: np.ndarray) -> Surface:
-    """A fully lit picture. Its outermost texels lie beyond the corners, so that it does not wrap at its edges.
+    """Return a fully lit picture. Its outermost texels lie beyond the corners, so that it does not wrap at its edges.
 
     `corners` is [4, 3]: top left, top right, bottom left, bottom right.
     """
@@ -67,7 +67,7 @@ def rectangle(corners: np.ndarray, texture: np.ndarray) -> Surface:
 
 
 def linear_texture(samples: np.ndarray, gamma: float) -> np.ndarray:
-    """uint8 RGB or RGBA to what a Surface holds."""
+    """Convert uint8 RGB or RGBA to the texture that a Surface holds."""
     texture, levels = np.ones((*samples.shape[:2], 4), np.float32), np.arange(256) / 255
     texture[..., :3] = (levels**gamma).astype(np.float32)[samples[..., :3]]
     if samples.shape[2] == 4:

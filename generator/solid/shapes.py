@@ -18,7 +18,7 @@ def _colour(rng: np.random.Generator, hue: tuple[float, float] = (0, 1)) -> np.n
 
 
 def _lathe(start: ArrayLike, end: ArrayLike, profile: list[tuple[float, float]], colour: np.ndarray) -> Part:
-    """A surface of revolution. `profile` lists (share of the way from start to end, radius)."""
+    """Return a surface of revolution. `profile` lists (share of the way from start to end, radius)."""
     axis, (along, radius) = np.subtract(end, start), np.array(profile).T[..., None, None]
     across = np.cross(axis, (0.3, 0.1, 0.9))
     turns = np.linspace(0, 2 * math.pi, _AROUND + 1)[:, None]

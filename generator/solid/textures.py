@@ -24,7 +24,7 @@ def as_rgba(picture: Image.Image) -> Image.Image:
 
 
 def shrunk(texture: Image.Image, factor: int) -> Image.Image:
-    """Each band apart, so that clear texels keep their colour for bilinear sampling to blend in."""
+    """Shrink each band apart, so that clear texels keep their colour for bilinear sampling to blend in."""
     size = max(1, texture.width // factor), max(1, texture.height // factor)
     return Image.merge("RGBA", [band.resize(size, Image.Resampling.BOX) for band in texture.split()])
 

@@ -10,7 +10,7 @@ _TINY = np.float32(1e-10)
 
 
 def occlusion_mask(disparity: np.ndarray, steps: int) -> np.ndarray:
-    """The map's edges, grown by `steps` px toward the nearer side, and then dilated 5 x 5."""
+    """Return the map's edges, grown by `steps` px toward the nearer side, and then dilated 5 x 5."""
     gradient = np.stack([ndimage.sobel(disparity, axis, mode="mirror") for axis in (0, 1)])
     for axis in (1, 2):
         gradient = ndimage.correlate1d(gradient, _GAUSSIAN, axis, mode="mirror")

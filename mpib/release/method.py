@@ -32,7 +32,7 @@ class Representation(NamedTuple):
 
 
 def shape_within(shape: tuple[int, ...], short_side: int, multiple: int) -> tuple[int, int]:
-    """Shrunk to a short side of at most this, and rounded up."""
+    """Return a shape shrunk until its short side is within a limit, and rounded up."""
     height, width = (min(side, max(short_side, short_side * side / other)) for side, other in (shape, shape[::-1]))
     return math.ceil(int(height) / multiple) * multiple, math.ceil(int(width) / multiple) * multiple
 
@@ -78,7 +78,10 @@ class Release:
         return torch.lerp(image, filled, share)
 
     def _enlarged(self, alphas: list[Tensor], guide: Tensor) -> list[Tensor]:
-        """Doubled while they fit in the picture; then brought to half its size, and doubled once more."""
+        """Double the alphas while they fit in the picture.
+
+        Then bring them to half its size, and double them once more.
+        """
         height, width = alphas[0].shape[1:]
         full = guide.shape[2:]
         doublings = int(math.log2(max(full[0] / height, 1)))

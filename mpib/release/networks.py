@@ -64,7 +64,7 @@ class MpiNet(nn.Module):
         self.head = _convolution(_DECODER[0], 2)
 
     def encode(self, guide: Tensor) -> list[Tensor]:
-        """Each level's features, the finest first."""
+        """Return each level's features, the finest first."""
         encoder = self.encoder
         levels = [encoder.bn1(encoder.conv1(_normalised(guide))).relu()]
         x = encoder.maxpool(levels[0])
@@ -73,7 +73,7 @@ class MpiNet(nn.Module):
         return levels
 
     def decode(self, features: list[Tensor], zone: Tensor) -> Tensor:
-        """One scene's features, and the zones of some planes, to their blend weight and alpha: [P, 2, H, W]."""
+        """Turn one scene's features, and the zones of some planes, into their blend weight and alpha, [P, 2, H, W]."""
         code = self.code(channels_last(zone))
 
         def with_code(level: Tensor) -> list[Tensor]:
@@ -105,7 +105,7 @@ class AupNet(nn.Module):
         self.high = nn.Sequential(*_blocks(48, 32, 16), _convolution(16, 1))
 
     def encode(self, guide: Tensor) -> tuple[Tensor, Tensor]:
-        """The features at full and at half size."""
+        """Return the features at full and at half size."""
         features = self.guide(_normalised(guide))
         return features, functional.max_pool2d(features, 2)
 
@@ -119,7 +119,7 @@ class AupNet(nn.Module):
         return self.high(torch.cat([x.to(features.dtype), features], 1)).float().sigmoid()
 
     def in_strips(self, features: Tensor, pooled: Tensor, alpha: Tensor) -> Tensor:
-        """`forward` for one plane, with no map of the whole picture that is wider than the features."""
+        """Run `forward` for one plane, with no map of the whole picture that is wider than the features."""
         low = in_strips(self._at_half_size, torch.cat([pooled, channels_last(alpha)], 1), _HALO_PX)
         height, width = features.shape[-2:]
         step = max(8 * _HALO_PX, _STRIP_PIXELS // width)

@@ -25,7 +25,7 @@ class Bokehlicious(torch.nn.Module):
 
 @pytest.fixture
 def clone(tmp_path):
-    """Laid out as the authors' is, with a network of ours that shows its inputs."""
+    """Make a clone that is laid out as the authors' is, with a network of ours that shows its inputs."""
     for folder in ("method", "checkpoints"):
         (tmp_path / "clone" / folder).mkdir(parents=True)
     (tmp_path / "clone/method/model.py").write_text(MODEL)

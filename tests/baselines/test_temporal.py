@@ -18,7 +18,7 @@ FAR, NEAR = 0.1, 0.9
 
 
 def scenes(seed=0):
-    """A post that crosses a wall by 3 px a frame, as a camera that slides sideways sees it."""
+    """Return a post that crosses a wall by 3 px a frame, as a camera that slides sideways sees it."""
     wall, post = texture(H, W, seed, grain=3), texture(H, W, seed + 1, grain=3)
     cover = (abs(torch.arange(W) - 30) < 12).float().expand(1, H, W)
     return [Scene([Layer(torch.cat([post, cover]).roll(3 * t, -1), NEAR), Layer(wall, FAR)]) for t in range(T)]

@@ -34,7 +34,7 @@ def triton_is_tried_afresh():
 
 @pytest.fixture(scope="module")
 def small(tmp_path_factory):
-    """One scene with two lenses, of the train split."""
+    """Return one scene with two lenses, of the train split."""
     recipe = tmp_path_factory.mktemp("small") / "small.toml"
     recipe.write_text('base = "mini"\nsize = 48\nscenes = 1\nblurs = [5]\nforegrounds = 1\nsplit = "train"')
     run("generate", recipe, "--out", recipe.with_name("data"))

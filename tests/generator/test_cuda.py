@@ -157,7 +157,7 @@ def test_gpu_that_draws_a_wrong_trial_picture_is_not_used(tmp_path, monkeypatch)
 
 
 def counted(work):
-    """The launches and the blocking uploads of `work` on a pretend GPU, and how often it reads values back."""
+    """Return the launches and the blocking uploads of `work` on a pretend GPU, and how often it reads values back."""
     with FakeGpu() as gpu:
         triton_build.launches(work)
     return len(gpu.launches), len(gpu.uploads), len(gpu.read_back)

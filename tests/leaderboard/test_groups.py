@@ -21,7 +21,7 @@ CARD = Card(description="d", code="c", training_data="t")
 
 
 def store(root, method, means, scenes=(20, 20, 20), origin="code", noise=0.1, card=CARD):
-    """One lens a scene, scoring `means` on the three sets."""
+    """Store rows with one lens for each scene, which score `means` on the three sets."""
     rng, name = np.random.default_rng(list(method.encode())), method.encode().hex().ljust(16, "0")[:16]
     for (dataset, dataset_id), mean, count in zip(SETS.items(), means, scenes):
         known = {"dataset": dataset, "dataset_id": dataset_id, "scenes": count, "lenses": 1, "track": "clean"}
@@ -36,7 +36,7 @@ def store(root, method, means, scenes=(20, 20, 20), origin="code", noise=0.1, ca
 
 
 def tables(root, out, *names):
-    """Without an `out`, no site is built."""
+    """Return the tables. Without an `out`, no site is built."""
     if not out:
         return [leaderboard_tables(root)[name] for name in names]
     run("leaderboard", root, "--out", out)

@@ -44,7 +44,7 @@ def test_steps_fetch_each_sets_packs_and_score_it_on_its_suites_track(suite):
 
 @pytest.fixture
 def clone(tmp_path, monkeypatch):
-    """A folder like the repository, whose published boards are tiny and have the input's row."""
+    """Return a folder like the repository, whose published boards are tiny and have the input's row."""
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
     monkeypatch.setattr(shipped, "published_folder", lambda: tmp_path / "results")

@@ -30,7 +30,7 @@ def rows_of(folder, method="gather"):
 
 @pytest.fixture(scope="module", autouse=True)
 def published(tmp_path_factory):
-    """A few of the published rows, which are quicker to read than all."""
+    """Return a few of the published rows, which are quicker to read than all."""
     folder = tmp_path_factory.mktemp("published")
     for name in (*BOARDS, ESTIMATED):
         for method in ("identity", "scatter"):

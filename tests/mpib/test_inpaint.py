@@ -20,7 +20,7 @@ class GreyLama(torch.nn.Module):
 
 
 def save_onnx(path, scale):
-    """lama_fp32.onnx's signature: fixed at 512 px, and 0..255 out."""
+    """Write a model with the signature of lama_fp32.onnx, which is fixed at 512 px and gives 0..255."""
     text = f"""<ir_version: 8, opset_import: ["" : 17]>
     lama (float[1,3,512,512] image, float[1,1,512,512] mask) => (float[1,3,512,512] output)
     <float grey = {{0.25}}, float scale = {{{scale}}}>

@@ -25,7 +25,7 @@ IMAGE, DISPARITY = texture(37, 45), 0.1 + 0.8 * disc(37, 45, 20, 18, 11)
 
 @pytest.fixture(scope="module")
 def clone(tmp_path_factory):
-    """With checkpoints of the release's names and shapes, and values made by rule."""
+    """Make a clone with checkpoints of the release's names and shapes, and values made by rule."""
     folder = tmp_path_factory.mktemp("MPIB")
     with patch.object(sys, "argv", ["stand_ins.py", str(folder / "checkpoints")]):
         runpy.run_path(str(RELEASE / "stand_ins.py"), run_name="__main__")

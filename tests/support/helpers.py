@@ -57,7 +57,7 @@ def disc(height, width, x, y, radius):
 
 
 def layered(height=48, width=56, slanted=False, seed=0, grain=1.0):
-    """Two overlapping textured discs before a textured wall."""
+    """Return two overlapping textured discs before a textured wall."""
     mattes = [disc(height, width, f * width, f * height, 0.25 * height) for f in (0.4, 0.62)]
     slopes = [(0.1 / width, -0.05 / height), (-0.08 / width, 0.06 / height), (0.03 / width, 0.1 / height)]
     return Scene(
@@ -117,7 +117,7 @@ class Job:
 
 
 def start(*arguments):
-    """A command in a new interpreter."""
+    """Start a command in a new interpreter."""
     return subprocess.Popen(
         [sys.executable, "-m", "bokehbench", *map(str, arguments)], stderr=subprocess.PIPE, text=True
     )
@@ -131,12 +131,12 @@ def wait_for(condition):
 
 
 def board(*results, **options):
-    """The main table, by method, without building a site."""
+    """Return the main table, by method, without building a site."""
     return bokehbench.tables(results, **options)["leaderboard"].set_index("method")
 
 
 def assert_same_means(results, table):
-    """As in the leaderboard.csv that the release which stored these results made of them."""
+    """Check the means against the leaderboard.csv that the release which stored these results made of them."""
     old = pd.read_csv(table).set_index(["dataset", "method"])
     new = bokehbench.tables(results)["leaderboard"].set_index(["dataset", "method"])
     scores = [name for name in old.columns if f"{name}_low" in old and name != "rank"]
@@ -145,7 +145,7 @@ def assert_same_means(results, table):
 
 
 def copy_rows(source, out, scenes=20, edit=lambda line: line, **record):
-    """The first scenes of a packed file as another run: it stands in for hours of scoring."""
+    """Copy the first scenes of a packed file as another run, which stands in for hours of scoring."""
     head, *lines = map(json.loads, source.read_text().splitlines())
     head |= {"scenes": scenes} | record
     lines = [edit(line) if "lens" in line else line for line in lines[: scenes * (head["lenses"] + 1)]]
@@ -179,7 +179,7 @@ def save_tiny_dpt(folder, without=None):
 
 
 def weights_by_rule(model):
-    """A state for the model whose values depend on the tensors' names alone, so that other code can make it too."""
+    """Return a state whose values depend on the tensors' names alone, so that other code can make it too."""
     state = {}
     for name, tensor in model.state_dict().items():
         values = np.random.default_rng(zlib.crc32(name.encode())).normal(size=tensor.shape)

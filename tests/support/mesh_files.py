@@ -28,7 +28,7 @@ def png(samples=QUARTERS):
 
 
 def holed(alpha):
-    """With this alpha in the top-left quarter."""
+    """Return a texture with this alpha in its top-left quarter."""
     samples = QUARTERS.copy()
     samples[:32, :32, 3] = alpha
     return png(samples)
@@ -43,7 +43,7 @@ def painted(material=None, **texture):
 
 
 def gltf(attributes=None, material=RED, edit=lambda tree, add: None, picture=None, binary=False, **primitive):
-    """The board. `edit` may change the JSON, and `add` accessors."""
+    """Write the board as glTF. `edit` may change the JSON, and `add` may add accessors."""
     tree, blob = {"asset": {"version": "2.0"}, "accessors": [], "bufferViews": []}, bytearray()
 
     def add(values, **more):
@@ -110,14 +110,17 @@ def write(folder, files):
 
 
 def rigged(tree, add):
-    """An armature turned a quarter, which the inverse bind matrix undoes. The mesh's own node counts for nothing."""
+    """Add an armature turned a quarter, which the inverse bind matrix undoes.
+
+    The mesh's own node counts for nothing.
+    """
     tree["nodes"] = [{"rotation": [0, 0, 0.5**0.5, 0.5**0.5], "children": [1, 2]}, {"mesh": 0, "skin": 0}, {}]
     undo = np.float32([[0, 1, 0, 0], [-1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
     tree["skins"] = [{"joints": [2], "inverseBindMatrices": add(undo.T.reshape(1, 16).copy())}]
 
 
 def morphed(tree, add):
-    """Half of a sparse target, which moves one corner."""
+    """Add half of a sparse morph target, which moves one corner."""
     places, values = (tree["accessors"][add(v)] for v in (np.uint8([2]), np.float32([0.8, 0, 0])))
     sparse = {
         "count": 1,
@@ -132,7 +135,7 @@ def morphed(tree, add):
 
 
 def ply(kind):
-    """The board as a quad, after a triangle with no area, painted red."""
+    """Write the board as a quad, after a triangle with no area, painted red."""
     head = f"ply\nformat {kind} 1.0\nelement vertex 4\n" + "".join(f"property float {axis}\n" for axis in "xyz")
     head += "property uchar red\nproperty uchar green\nproperty uchar blue\n"
     head += "element face 2\nproperty list uchar int vertex_indices\nend_header\n"

@@ -12,7 +12,7 @@ from triton.runtime.jit import JITFunction, create_function_from_signature
 
 
 def launches(work):
-    """The kernel and the arguments of each launch that `work` asks for. None of them runs."""
+    """Return the kernel and the arguments of each launch that `work` asks for. None of them runs."""
     asked = []
     with patch.object(JITFunction, "run", lambda self, *arguments, **_: asked.append((self, arguments))):
         work()

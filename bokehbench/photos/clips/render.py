@@ -99,7 +99,7 @@ def _opening_lenses(footage: Footage, job: Job) -> list[Lens]:
 
 
 def _for_pixels_of(footage: Footage, aperture: Aperture) -> Aperture:
-    """A player stretches pixels that are not square, so balls must be squeezed to be shown round."""
+    """Squeeze the aperture for pixels that are not square, so that balls are round once a player has stretched them."""
     stretch = float(footage.video.pixel_aspect) ** (-1 if footage.video.orientation > 4 else 1)
     return replace(aperture, squeeze=aperture.squeeze * stretch)
 

@@ -126,6 +126,9 @@ def _judge(target: Target, photo: Shot, photo_within: Callable[[int, int], np.nd
 
 
 def _detail(structure: np.ndarray) -> float:
-    """The median passes over the rims of bokeh balls, and the smoothing over most of a sensor's noise."""
+    """Measure how much detail a picture has.
+
+    The median passes over the rims of balls, and the smoothing over most noise.
+    """
     detail = np.abs(ndimage.gaussian_laplace(structure, 1))
     return float(np.quantile(detail, [0.5, 0.7, 0.9]).sum())

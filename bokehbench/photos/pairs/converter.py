@@ -119,7 +119,7 @@ def _matched(target: Tensor, fit: TargetFit) -> Tensor:
 
 
 def _focus_point(disparity: Tensor, focus: float, mask: Tensor | None) -> tuple[int, int]:
-    """Inside the mask, if there is one."""
+    """Return a pixel that is in focus. It lies inside the mask, if there is one."""
     if mask is not None:
         inside = images.shrink(mask.float()[None], (disparity.shape[0], disparity.shape[1]))[0] > 0
         disparity = torch.where(inside, disparity, focus + 0.1 + (disparity - focus).abs())

@@ -57,7 +57,7 @@ def read_map(scene: PairedScene, photo: Shot, reading: Reading) -> Tensor:
 def as_example(
     scene: PairedScene, photo: Tensor, disparity: Tensor, truths: Sequence[Tensor], size: int | None
 ) -> Example:
-    """`size` shrinks the pictures, and the blur with them."""
+    """Make an example of a scene whose lenses are given. `size` shrinks the pictures, and the blur with them."""
     height, width = disparity.shape
     scale = min(1.0, (size or max(height, width)) / max(height, width))
     lenses = [

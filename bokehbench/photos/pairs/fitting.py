@@ -60,7 +60,7 @@ class SmallPhoto:
 
     @cached_property
     def fine(self) -> Tensor:
-        """Its brightness, `[1, H, W]`, at the size at which a target's place is refined for the last time."""
+        """Return the photo's brightness, `[1, H, W]`, at the size at which a target is last placed."""
         _, height, width = self.photo.shape
         return _brightness(self.photo, images.shape_at((height, width), min(_FINE_PX, max(height, width))))
 
@@ -101,7 +101,10 @@ def fit_targets(
 
 
 def _guide(small: SmallPhoto, lens: Lens, model: Tensor) -> Guide:
-    """At the size of `model`. At outlines plain disc blurs are wrong, in a way that looks like a shift."""
+    """Return a blurred photo to place the target on, at the size of `model`.
+
+    Plain disc blurs would look shifted at outlines.
+    """
     own = small.at_its_size(lens)
     band = boundary_band(soft_edges(small.depth), small.depth, own)
     sharp = torch.from_numpy(ndimage.maximum_filter((own.radius_px(small.depth) < 1.5).numpy(), 5))
@@ -155,7 +158,7 @@ def _table(structures: np.ndarray, target: np.ndarray, placement: Placement, bin
 
 
 def _blend(copies: Tensor, radius_px: Tensor) -> Tensor:
-    """Each pixel from the two copies whose radii are on either side of its own."""
+    """Blend each pixel from the two blurred copies whose radii are on either side of its own."""
     place = torch.from_numpy(np.interp(radius_px.numpy(), RADII, np.arange(len(RADII)))).float()
     first = place.long().clamp(max=len(RADII) - 2)
     lower, upper = (copies.gather(0, index.expand(1, 3, -1, -1))[0] for index in (first, first + 1))
@@ -163,7 +166,7 @@ def _blend(copies: Tensor, radius_px: Tensor) -> Tensor:
 
 
 def _gain(blurred: Tensor, target: Tensor, usable: Tensor) -> tuple[float, ...]:
-    """The median ratio of the two pictures, which errors at outlines do not move. Bright pixels count more."""
+    """Return the median ratio of the two pictures, which errors at outlines do not move. Bright pixels count more."""
     if usable.float().mean() < _LEAST_USABLE:
         usable = torch.ones_like(usable)
     weights = target[:, usable] + 1e-3

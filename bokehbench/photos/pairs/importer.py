@@ -104,7 +104,7 @@ def _with_maps_and_masks(
 
 
 def _refuse_shared(scenes: Sequence[PairedScene], found: Sequence[Path | None], flag: str) -> None:
-    """Photos whose names differ only in their suffix or their case would get one file from a folder."""
+    """Refuse photos whose names differ only in suffix or case, since they would get one file from a folder."""
     owners: dict[Path | None, Path] = {}
     for scene, file in zip(scenes, found):
         if owners.setdefault(file, scene.photo) != scene.photo:
@@ -206,7 +206,10 @@ def _plan(
 
 
 def _finished(out: Path, plan: Manifest, credits: Sequence[tuple[str, str]], execution: Execution) -> Manifest:
-    """Fits differ a little between machines and libraries, so only the shards can say which import this is."""
+    """Give an import its id.
+
+    Fits differ a little between machines and libraries, so the id is taken from the shards.
+    """
     with files.locked(out):
         dataset = Dataset(out)
         bad = sheet.write_report(dataset, execution)

@@ -37,7 +37,7 @@ class PairedScene(NamedTuple):
 
     @property
     def is_exact(self) -> bool:
-        """Whether its lenses are given. In one set, either every scene's are or none."""
+        """Return whether the scene's lenses are given. In one set, either every scene's are given or none."""
         return self.targets[0].lens is not None
 
     @property
@@ -62,7 +62,7 @@ def _in_order(scenes: Iterable[PairedScene]) -> list[PairedScene]:
 
 
 def _child(folder: Path, *names: str) -> Path | None:
-    """The first of these folders that is there, in any case."""
+    """Return the first of these folders that is there, in upper or lower case."""
     found = {path.name.lower(): path for path in folder.iterdir() if path.is_dir()} if folder.is_dir() else {}
     return next((found[name] for name in names if name in found), None)
 

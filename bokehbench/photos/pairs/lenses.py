@@ -30,7 +30,10 @@ class Focuses(NamedTuple):
 
     @classmethod
     def of(cls, disparity: Tensor, known: float | None) -> "Focuses":
-        """The slope that a depth model draws between two things does not count as something."""
+        """Find the disparities at which something lies.
+
+        The slope that a depth model draws between two things does not count.
+        """
         if known is not None:
             return cls(np.array([known]), np.array([True]))
         flat = np.sort(disparity[~soft_edges(disparity)].numpy())
@@ -104,7 +107,10 @@ def _sharing_a_focus(profiles: Sequence[_Profile]) -> list[list[int]]:
 
 
 def _choose_focus(profile: _Profile, focuses: Focuses) -> int:
-    """A photographer nearly always focuses on something, so a focus between two things must fit clearly better."""
+    """Choose the focus.
+
+    A photographer nearly always focuses on something, so a focus between things must fit clearly better.
+    """
     on_something = int(np.where(focuses.is_on_something, profile.errors, np.inf).argmin())
     return on_something if profile.plausible(_TO_BE_ON_SOMETHING)[on_something] else int(profile.errors.argmin())
 

@@ -149,7 +149,7 @@ def _file(written: str, folder: Path) -> Path | None:
 
 
 def _f_number(written: str) -> float | None:
-    """Such as 2.8, 2,8 or f/2.8."""
+    """Read an f-number that is written as 2.8, 2,8 or f/2.8."""
     if not written:
         return None
     found = re.fullmatch(rf"(?:[fFƒ]\s*/?\s*)?({_NUMBER})", written, re.ASCII)

@@ -61,7 +61,7 @@ class Placement(NamedTuple):
         return Placement(1, whole) if is_near else self
 
     def frame(self, shape: tuple[int, ...]) -> tuple[float, float, float, float]:
-        """Left, top, right and bottom of the photo's part that the target covers, as shares of the sides."""
+        """Return the left, top, right and bottom of the part that the target covers, as shares of the photo's sides."""
         size = complex(shape[1], shape[0]) / max(shape)
         corners = np.array([[-size.real, size.real]]) / 2 + 1j * np.array([[-size.imag], [size.imag]]) / 2
         seen = (corners - self.offset) / self.turn
@@ -69,7 +69,7 @@ class Placement(NamedTuple):
         return float(x[:, 0].max()), float(y[0].max()), float(x[:, 1].min()), float(y[1].min())
 
     def undone(self, shape: tuple[int, ...]) -> tuple[complex, float, float]:
-        """The shift in px, the scale and the degrees that move the target onto the photo."""
+        """Return the shift in px, the scale and the degrees that move the target onto the photo."""
         return -self.offset / self.turn * max(shape), 1 / abs(self.turn), -math.degrees(cmath.phase(self.turn))
 
 
@@ -137,7 +137,9 @@ class Guide(NamedTuple):
 
 
 def refined(start: Placement, guide: Guide, target: np.ndarray) -> Placement:
-    """The whole frame fixes scale and rotation best. But a wide blur can mislead, so that fit has two rivals.
+    """Refine the placement.
+
+    The whole frame fixes scale and rotation best, but a wide blur can mislead, so two other fits compete.
 
     They are the fit of what is in focus, and no move at all. The finest detail decides between them.
     """

@@ -58,7 +58,7 @@ def _size(picture: Tensor) -> str:
 
 
 def read_mask(scene: PairedScene, photo: Shot, reading: Reading) -> Tensor | None:
-    """The subject, as white, as labels on 0, or as what is opaque."""
+    """Read a subject's mask, in which it is white, labelled on a ground of 0, or opaque."""
     if scene.mask is None:
         return None
     decoded = images.read_pixels(scene.mask)

@@ -46,7 +46,7 @@ def on_device(scene: Scene, device: torch.device) -> Scene:
 
 
 def trace_lenses(scene: Scene, lenses: Sequence[Lens], rays: int, backend: str = "auto") -> Iterator[Tensor]:
-    """`trace` for several lenses, sharing the work that depends only on the scene."""
+    """Do what `trace` does for several lenses, sharing the work that depends only on the scene."""
     if backend not in BACKENDS:
         raise BokehError(f"unknown back end '{backend}'; {nearest(backend, BACKENDS)}")
     device = scene.layers[0].rgba.device
@@ -62,7 +62,7 @@ def check_rays(rays: int) -> None:
 def trace_with(
     backend: Backend, scene: Scene, lenses: Sequence[Lens], rays: int, bundled: bool = True
 ) -> Iterator[Tensor]:
-    """The pictures stay on the back end's device. `bundled` is as `CpuTracer` takes it."""
+    """Trace the lenses, and leave the pictures on the back end's device. `bundled` is as `CpuTracer` takes it."""
     check_rays(rays)
     for lens in lenses:
         check_lens(scene.planes, scene.frame, lens)

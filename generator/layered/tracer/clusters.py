@@ -89,7 +89,7 @@ def new_work(optics: Optics, stride: int) -> Work:
 
 @lru_cache(maxsize=4)
 def ray_tree(rays: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rays in an order that keeps every cluster together; and (first, last, skip) of each node."""
+    """Return the rays in an order that keeps every cluster together, and the (first, last, skip) of each node."""
     points, order, nodes = aperture(rays), np.arange(rays), list[list[int]]()
 
     def halves(first: int, last: int) -> list[tuple[int, int]]:

@@ -50,7 +50,7 @@ def _compose(
     x: int,
     exact: bool,
 ) -> None:
-    """The tile's light into `work.total`, and how far off it may be into `work.doubts`."""
+    """Put the tile's light into `work.total`, and how far off it may be into `work.doubts`."""
     row, column, layers, stride = y // TILE_HEIGHT, x // TILE_WIDTH, len(work.lowest), texels.values.shape[3]
     _, _, height, width = blurs.values.shape
     front, occluders = like(get_row(work.total, 0), 1), 0

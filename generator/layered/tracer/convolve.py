@@ -38,13 +38,16 @@ _FFT_DOUBT = 0.5  # of the bend. Far from focus, a convolution has no kink betwe
 
 
 def padding_for(reach_px: float) -> int:
-    """What the texels need around the frame. It comes in steps, so that lenses can share a flat layer's spectra."""
+    """Return the padding that the texels need around the frame.
+
+    It comes in steps, so that lenses can share a layer's spectra.
+    """
     return _REACH_STEP * math.ceil((reach_px + 3) / _REACH_STEP)
 
 
 @kernel
 def _weights(steps: np.ndarray, defocus: float, reach: int) -> np.ndarray:
-    """The mean bilinear weight that the rays give each texel around a pixel."""
+    """Return the mean bilinear weight that the rays give each texel around a pixel."""
     weights, share = np.zeros((2 * reach + 1, 2 * reach + 1)), 1 / len(steps)
     for ray in range(len(steps)):
         x, y = steps[ray, 0] * defocus + reach, steps[ray, 1] * defocus + reach
@@ -75,7 +78,7 @@ def _keep(blurs: Blurs, layer: int, channel: int, y: int, x: int, value: Vec, do
 def _convolve_tiles(
     texels: Texels, optics: Optics, layer: int, channels: int, corners: np.ndarray, spacing: float, blurs: Blurs
 ) -> None:
-    """The tiles come in order of defocus, so that neighbours share their knots."""
+    """Blur tiles of one layer. They come in order of defocus, so that neighbours share their knots."""
     stride, first = texels.values.shape[3], 0
     while first < len(corners):
         low = least_defocus(optics, layer, corners[first, 0], corners[first, 1])
@@ -175,7 +178,7 @@ class LayerBlur:
     _kernels: dict[tuple[float, ...], np.ndarray] = field(default_factory=dict)
 
     def jobs(self, needed: np.ndarray, lowest: np.ndarray) -> Iterator[Callable[[], None]]:
-        """Independent pieces of work that fill in the `needed` tiles, whose least defocus is `lowest`."""
+        """Yield independent jobs that fill in the `needed` tiles, whose least defocus is `lowest`."""
         corners, lowest = np.argwhere(needed) * (TILE_HEIGHT, TILE_WIDTH), lowest[needed]
         longest, spread = self.optics.longest[self.layer], self.optics.spread[self.layer]
         reach_px = longest * np.maximum(np.abs(lowest), np.abs(lowest + spread))
@@ -250,7 +253,7 @@ class LayerBlur:
         _blend_patch(self.optics, self.layer, corners, patch, origin, knots[0], spacing, _ROUNDING[real], self.blurs)
 
     def _kernel(self, defocus: float, height: int, width: int, real: type) -> np.ndarray:
-        """The spectrum by which a patch's is multiplied."""
+        """Return the spectrum by which a patch's is multiplied."""
         if (key := (defocus, height, width)) not in self._kernels:
             reach = int(self.optics.longest[self.layer] * abs(defocus)) + 2
             places = np.arange(reach, -reach - 1, -1)

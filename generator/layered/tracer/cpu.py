@@ -59,7 +59,7 @@ class CpuTracer:
         self.traced_in_full = 0  # tiles, so far
 
     def _reach_px(self, lens: Lens) -> float:
-        """How far any ray strays."""
+        """Return how far any ray strays."""
         corners = np.array([(1, x, y) for x in (0, self.shape[1]) for y in (0, self.shape[0])])
         defocus = np.abs(self.planes @ corners.T - lens.focus).max(1)
         blur = lens.blur * reach(lens.aperture)

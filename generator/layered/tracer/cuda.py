@@ -84,7 +84,7 @@ class CudaTracer:
 
 
 def trial(device: torch.device) -> tuple[Tensor, Tensor]:
-    """A cut-out before a slanted wall, as this tracer and the reference draw it."""
+    """Draw a cut-out before a slanted wall, with this tracer and with the reference."""
     noise = torch.from_numpy(np.random.default_rng(0).random((7, 20, 24), np.float32))
     scene = Scene([Layer(noise[:4], 0.8), Layer(noise[4:], 0.1, (0.002, 0.001))])
     lens = Lens(5, 0.5)

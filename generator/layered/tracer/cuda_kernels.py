@@ -12,7 +12,7 @@ import triton.language as tl
 
 @triton.jit
 def _texel(texels: tl.tensor, x: tl.tensor, y: tl.tensor, height: tl.tensor, width: tl.tensor) -> tl.tensor:
-    """A texel's four channels, in one vector load; outside the frame, the edge's."""
+    """Load a texel's four channels as one vector. Outside the frame, the edge's texel is loaded."""
     place = tl.minimum(tl.maximum(y, 0), height - 1) * width + tl.minimum(tl.maximum(x, 0), width - 1)
     return tl.load(texels + 4 * place[:, None] + tl.arange(0, 4)[None, :])
 
@@ -101,7 +101,7 @@ def trace_kernel(
     TILE: tl.constexpr,
     RAYS: tl.constexpr,
 ) -> None:
-    """A program owns a tile of pixels. It takes a block of rays at a time, and skips the layers that are not seen."""
+    """Trace one tile of pixels in each program, a block of rays at a time, and skip the layers that are not seen."""
     tile = tl.program_id(0)
     scene = tl.program_id(1).to(tl.int64)
     blur = tl.load(lenses + 3 * scene)

@@ -16,7 +16,10 @@ _CELLS = 32  # a side of a slanted layer's mesh; its picture is even on the film
 
 
 def trace(scene: Scene, lens: Lens, samples: int = 1024, compiled: bool = False) -> Tensor:
-    """A box filter over nearest texels equals our bilinear sample at the pixel's centre."""
+    """Render the layers with Mitsuba.
+
+    Its box filter over nearest texels equals our bilinear sample at the pixel's centre.
+    """
     mitsuba = compiled_mitsuba() if compiled else import_extra("mitsuba", "mitsuba", "the Mitsuba cross-check")
     mitsuba.set_variant("llvm_ad_rgb" if compiled else "scalar_rgb")
     if lens.focus <= 0:
@@ -35,7 +38,7 @@ def trace(scene: Scene, lens: Lens, samples: int = 1024, compiled: bool = False)
 
 
 def _surface(mitsuba: Any, layer: Layer, lens: Lens, focal_px: float) -> Any:
-    """A glowing, partly clear sheet at depth 1 / d, reaching past the frame with its edge repeated."""
+    """Return a glowing, partly clear sheet at depth 1 / d, reaching past the frame with its edge repeated."""
     _, height, width = layer.rgba.shape
     pad = math.ceil(1.2 * float(lens.radius_px(layer.disparity_map()).max())) + 2
     rgba = np.pad(layer.rgba.permute(1, 2, 0).cpu().numpy(), ((pad, pad), (pad, pad), (0, 0)), mode="edge")

@@ -40,7 +40,7 @@ _MISSES = 4  # beside a ray's MIXED and OPAQUE: it finds nothing on the layer at
 
 @inlined
 def _span(least: float, greatest: float, far: float, near: float) -> tuple[int, int]:
-    """The first and last texel to the left of, or above, where these steps land at these defocuses."""
+    """Return the first and last texel to the left of, or above, where these steps land at these defocuses."""
     a, b, c, d = least * far, least * near, greatest * far, greatest * near
     return math.floor(min(a, b, c, d)), math.floor(max(a, b, c, d))
 
@@ -49,7 +49,7 @@ def _span(least: float, greatest: float, far: float, near: float) -> tuple[int, 
 def _meets(
     texels: Texels, optics: Optics, clusters: Clusters, work: Work, layer: int, node: int, y: int, x: int
 ) -> int:
-    """What a cluster's rays find on a layer."""
+    """Return what a cluster's rays find on a layer."""
     n, k = np.uint64(layer), np.uint64(node)
     far, near = work.lowest[n], work.lowest[n] + optics.spread[n]
     left, right = _span(clusters.bounds[n, k, 0], clusters.bounds[n, k, 1], far, near)
@@ -72,7 +72,7 @@ def _tent(distance: Vec) -> Vec:
 
 @inlined
 def _tents(texels: Texels, start: int, fx: Vec, fy: Vec, rows: int, columns: int) -> Vec:
-    """Bilinear too, for a ray that passes from one texel to the next inside the tile."""
+    """Return bilinear weights for a ray that passes from one texel to the next inside the tile."""
     total, stride = like(fx, 0), texels.values.shape[3]
     for row in range(rows):
         across = like(fx, 0)
@@ -110,7 +110,7 @@ def _sample_flat(texels: Texels, work: Work, layer: int, ray: int, start: int) -
 
 @inlined
 def _fractions(clusters: Clusters, work: Work, layer: int, ray: int) -> tuple[Vec, Vec]:
-    """How far past its first texel a ray lands on a slanted layer, for each pixel."""
+    """Return how far past its first texel a ray lands on a slanted layer, for each pixel."""
     n, defocus = np.uint64(layer), get_row(work.defocus, layer)
     return (
         defocus * clusters.steps[n, 0, ray] - work.landings.x[n, ray],
@@ -120,7 +120,7 @@ def _fractions(clusters: Clusters, work: Work, layer: int, ray: int) -> tuple[Ve
 
 @inlined
 def _sample(texels: Texels, optics: Optics, clusters: Clusters, work: Work, layer: int, ray: int, start: int) -> Vec:
-    """One channel, whose texel at the tile's corner is `start`, along one ray."""
+    """Sample one channel along one ray. `start` is its texel at the tile's corner."""
     n, landings = np.uint64(layer), work.landings
     if optics.spread[n] == 0:
         return _sample_flat(texels, work, layer, ray, start)
@@ -134,7 +134,7 @@ def _sample(texels: Texels, optics: Optics, clusters: Clusters, work: Work, laye
 
 @inlined
 def _add_slanted(texels: Texels, clusters: Clusters, work: Work, layer: int, ray: int, start: int, weight: Vec) -> None:
-    """`_sample` for three channels, which share their fractions."""
+    """Do what `_sample` does for three channels, which share their fractions."""
     n, landings, plane = np.uint64(layer), work.landings, texels.values.shape[2] * texels.values.shape[3]
     start, (fx, fy) = start + int(landings.offset[n, ray]), _fractions(clusters, work, layer, ray)
     if landings.extra_rows[n, ray] + landings.extra_columns[n, ray]:

@@ -12,7 +12,7 @@ from bokehbench.protocol.lens import Lens
 
 
 def aperture(rays: int) -> np.ndarray:
-    """A Fibonacci spiral: evenly spread points (mu, nu) in the unit disc, [rays, 2]."""
+    """Return evenly spread points (mu, nu) in the unit disc, [rays, 2], which lie on a Fibonacci spiral."""
     index = np.arange(rays)
     # Multiplying by GOLDEN_ANGLE would round otherwise, and so could move a pixel of the test sets.
     radius, angle = np.sqrt((index + 0.5) / rays), index * math.pi * (3 - math.sqrt(5))
@@ -20,13 +20,13 @@ def aperture(rays: int) -> np.ndarray:
 
 
 def ray_steps(layer: Layer, lens: Lens, rays: int) -> np.ndarray:
-    """How far each ray moves on the layer per unit of defocus: A (mu, nu) / (1 - A g . (mu, nu))."""
+    """Return how far each ray moves on the layer per unit of defocus: A (mu, nu) / (1 - A g . (mu, nu))."""
     points = lens.blur * spread(lens.aperture, aperture(rays))
     return points / (1 - points[:, :1] * layer.slope[0] - points[:, 1:] * layer.slope[1])
 
 
 def linear_texels(rgba: Tensor, gamma: float | Tensor) -> Tensor:
-    """Premultiplied linear light, then the share let through: 1 - alpha is exactly 0 where opaque."""
+    """Return premultiplied linear light, and then the share let through, which is exactly 0 where opaque."""
     colour, alpha = rgba.split([3, 1], -3)
     return torch.cat([colour**gamma * alpha, 1 - alpha], -3)
 

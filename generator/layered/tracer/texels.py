@@ -22,7 +22,7 @@ CLEAR, MIXED, OPAQUE = range(3)  # what a rectangle of a layer is
 
 
 class Texels(NamedTuple):
-    """Planar, padded and premultiplied."""
+    """The layers' texels are stored channel by channel, padded and premultiplied."""
 
     values: np.ndarray  # [layers, 4, H, W]: linear colour, then 1 - alpha
     is_opaque: np.ndarray  # [layers]: such a layer needs no table
@@ -33,7 +33,7 @@ class Texels(NamedTuple):
 
 
 class Optics(NamedTuple):
-    """One lens on each layer."""
+    """These numbers say how one lens blurs each layer."""
 
     planes: np.ndarray  # [layers, 3]: the defocus at (0, 0), and its slopes along x and y
     steps: np.ndarray  # [layers, rays, 2]: how far each ray moves per unit of defocus
@@ -52,7 +52,7 @@ class Blurs(NamedTuple):
 
 @inlined
 def census(texels: Texels, layer: int, top: int, left: int, bottom: int, right: int) -> tuple[int, int]:
-    """How many texels of a rectangle of the frame are not clear, and how many are not opaque."""
+    """Return how many texels of a rectangle of the frame are not clear, and how many are not opaque."""
     n, pad, counts = np.uint64(layer), texels.pad, texels.counts
     area = (bottom - top) * (right - left)
     if texels.is_opaque[n]:
@@ -104,7 +104,7 @@ def tile_defocus(optics: Optics, layer: int, y: int, x: int) -> Vec:
 
 @kernel
 def survey(texels: Texels, optics: Optics, rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
-    """How each layer reaches each tile, and the tile's least defocus on it; both [layers, rows, columns]."""
+    """Return how each layer reaches each tile, and the tile's least defocus on it. Both are [layers, rows, columns]."""
     layers = len(optics.planes)
     ways, lowest = np.full((layers, rows, columns), UNSEEN, np.uint8), np.empty((layers, rows, columns))
     for row in range(rows):

@@ -36,7 +36,9 @@ class Exposure(NamedTuple):
 
 
 def trace_lights(scene: LightsScene, lenses: Sequence[Lens], samples: Samples, backend: Backend = ON_CPU) -> Exposure:
-    """A pixel that a lamp outshines in the sharp view gets the lamp's disparity, if a lens of blur 0 is given.
+    """Trace a scene with lights.
+
+    If a lens has blur 0, a pixel that a lamp outshines in its view gets the lamp's disparity.
 
     The lamps are traced on the CPU while a GPU is still drawing the views, and are then uploaded together.
     """
@@ -112,7 +114,7 @@ def _reached_by_sky(scene: LightsScene, lenses: Sequence[Lens], backend: Backend
 
 
 def _sky_rows(scene: LightsScene, lenses: Sequence[Lens]) -> range:
-    """Those that some lens may bring the sky to."""
+    """Return the rows to which some lens may bring the sky."""
     if not scene.sky_rows:
         return range(0)
     radius_px = max(lens.blur * reach(lens.aperture) * abs(lens.focus) for lens in lenses)
@@ -120,7 +122,7 @@ def _sky_rows(scene: LightsScene, lenses: Sequence[Lens]) -> range:
 
 
 def _over_white(scene: SolidScene) -> SolidScene:
-    """The scene with what is brighter than white as 1, and all else as 0. Only a texture may be."""
+    """Return the scene with what is brighter than white as 1, and all else as 0. Only a texture can be so bright."""
 
     def marked(surface: Surface) -> Surface:
         if surface.texture is None or surface.texture.max() <= 1:

@@ -39,13 +39,13 @@ class Grid(NamedTuple):
 
     @property
     def box(self) -> list[tuple[float, float]]:
-        """Where it starts and ends along x, and along y."""
+        """Return where it starts and ends along x, and along y."""
         cells = len(self.chords)
         return [(start, start + cells * cell) for start, cell in zip(self.corner.tolist(), self.cell.tolist())]
 
     @property
     def reach(self) -> float:
-        """How far it extends from the aperture's centre along x or y."""
+        """Return how far it extends from the aperture's centre along x or y."""
         return max(abs(end) for ends in self.box for end in ends)
 
 
@@ -58,7 +58,7 @@ class Shot(NamedTuple):
 
 
 def cells_for(lamp: Lamp, blur: float, focuses: Sequence[float]) -> int:
-    """The fewest a side that keep a cell well under a pixel of the lamp's widest ball."""
+    """Return the fewest cells along a side that keep a cell well under a pixel of the lamp's widest ball."""
     width_px = 2 * blur * max(abs(scale_of(lamp, focus)) for focus in focuses)
     return min(CELLS, FEWEST_CELLS * max(1, math.ceil(width_px / _CELL_PX / FEWEST_CELLS)))
 
@@ -84,7 +84,10 @@ class Ball(NamedTuple):
 
 
 def scale_of(lamp: Lamp, focus: float) -> float:
-    """Px in the picture for each px on the aperture. It is negative before the focus, where the ball turns over."""
+    """Return the px in the picture for each px on the aperture.
+
+    It is negative before the focus, where the ball turns over.
+    """
     scale = focus - lamp.disparity
     return scale if abs(scale) > _LEAST_SCALE else _LEAST_SCALE
 
@@ -98,7 +101,10 @@ def empty_ball(lamp: Lamp, grid: Grid, focus: float) -> Ball:
 
 
 def lamp_points(lamp: Lamp, blur: float, focuses: Sequence[float], least: int, pattern: int) -> np.ndarray:
-    """Evenly spread on the lamp, [N, 2]. A ball that is brighter than white gets more, since its rim shows each one."""
+    """Return points that are evenly spread on the lamp, [N, 2].
+
+    A ball that is brighter than white gets more, since its rim shows each one.
+    """
     radius_px = blur * min(abs(focus - lamp.disparity) for focus in focuses)
     level = lamp.light.max() * lamp.radius_px**2 / (lamp.radius_px**2 + radius_px**2)
     count = least * math.ceil(min(max(level, 1), _BRIGHTEST))
@@ -115,7 +121,7 @@ def _on_spiral(count: int, pattern: int) -> np.ndarray:
 
 @lru_cache(maxsize=_BRIGHTEST)
 def _on_pixel_grid(lamp_x: float, lamp_y: float, radius_px: float, count: int, pattern: int) -> np.ndarray:
-    """About `count` points or more, as many in each whole pixel, so that a lamp that is nearly sharp is flat."""
+    """Return about `count` points or more, as many in each whole pixel, so that a nearly sharp lamp is flat."""
     per_px = max(4, math.ceil(math.sqrt(max(count, 4) / math.pi) / radius_px)) + pattern
     steps = np.arange(-math.ceil(radius_px * per_px) - 1, math.ceil(radius_px * per_px) + 2)
     x, y = np.meshgrid(*((round((centre + 0.5) * per_px) + steps + 0.5) / per_px - 0.5 for centre in (lamp_x, lamp_y)))

@@ -19,7 +19,7 @@ _FAR = 1e30  # a column that no bound reaches
 
 
 class Patches(NamedTuple):
-    """One for each focus, holding the differences along x of a ball."""
+    """Each focus has a patch, which holds the differences along x of a ball."""
 
     steps: np.ndarray  # [focuses, h, w]
     corners: np.ndarray  # [focuses, (left, top)]

@@ -31,7 +31,7 @@ class Samples(NamedTuple):
 
 class LampTracer(Protocol):
     def balls(self, lamp: Lamp, shots: Sequence[Shot]) -> list[Ball]:
-        """One for each focus of each shot."""
+        """Return the lamps' balls for each focus of each shot."""
 
 
 class Placed(NamedTuple):

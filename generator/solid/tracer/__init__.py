@@ -19,7 +19,7 @@ from bokehbench.protocol.lens import Lens
 def trace_solid(
     scene: SolidScene, lenses: Sequence[Lens], rays: int, backend: Backend = ON_CPU, sharing: Sharing = Sharing.EVEN
 ) -> tuple[list[Tensor], Tensor]:
-    """Each lens's picture, display-encoded, and the disparity at each pixel's centre.
+    """Return each lens's picture, display-encoded, and the disparity at each pixel's centre.
 
     The cuda back end leaves that one view to the CPU, so that methods get the very same map from either.
     """
@@ -39,7 +39,7 @@ def trace_solid(
 
 
 def rendering_on(backend: Backend, renderer: CpuRenderer) -> Callable[..., Tensor]:
-    """`renderer.render`, or its twin on a GPU. Either gives a tensor on the back end's device."""
+    """Return `renderer.render`, or its twin on a GPU. Either gives a tensor on the back end's device."""
     if backend.name == "cuda":
         from bokehbench.generator.solid.tracer.cuda import CudaRenderer
 

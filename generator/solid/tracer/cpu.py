@@ -35,7 +35,7 @@ class CpuRenderer:
         self.mesh = kernels.Mesh(self.corners, self.light, self.uv, self.texture, self.cut_out)
 
     def _over_depth(self, values: np.ndarray) -> np.ndarray:
-        """Values at the corners, in the form that is linear on the screen."""
+        """Put values at the corners into the form that is linear on the screen."""
         scaled = values * self.corners[..., 2:]
         scaled[:, 1:] -= scaled[:, :1]
         padded = np.zeros((len(values), 3, 4), np.float32)
@@ -60,7 +60,10 @@ class CpuRenderer:
         rows: range | None = None,
         sharing: Sharing = Sharing.EVEN,
     ) -> np.ndarray:
-        """Linear light, [lenses, H, W, 3], and 0 outside `rows`. Tiles are added in one order, on any threads."""
+        """Return linear light, [lenses, H, W, 3], and 0 outside `rows`.
+
+        Tiles are added in one order, on any threads.
+        """
         out = np.zeros((len(lenses), *self.frame.shape, 3), np.float32)
         rows = range(self.frame.height) if rows is None else rows
         window = np.array([(0, rows.start), (self.frame.width, rows.stop)])

@@ -39,7 +39,7 @@ SETUP_ROWS = 10
 
 
 class Triangles(NamedTuple):
-    """Padded to whole vectors with black triangles of no area; the last is always one of those."""
+    """The arrays are padded to whole vectors with black triangles of no area, and always end with one of those."""
 
     x: np.ndarray  # [3 corners, T], in px from the tile's corner
     y: np.ndarray
@@ -97,14 +97,14 @@ def texel(textures: Textures, number: int, uv: Vec) -> Vec:
 
 @inlined
 def _blend(array: np.ndarray, at: int, wins: Vec, values: Vec) -> None:
-    """Arithmetic, not a select: LLVM would make that a masked store, which is very slow on AMD's processors."""
+    """Blend by arithmetic. LLVM would make a select into a masked store, which is very slow on AMD's processors."""
     old = load(array, at, BLOCK)
     store(array, at, old + wins * (values - old))
 
 
 @inlined
 def _narrow(left: float, right: float, slope: float, value: float) -> tuple[float, float]:
-    """The part of a row where value + slope * x is not negative."""
+    """Return the part of a row where value + slope * x is not negative."""
     if slope > 0:
         return max(left, -value / slope - 1), right
     return (left, min(right, -value / slope + 1)) if slope < 0 else (left, right)

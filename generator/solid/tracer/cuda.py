@@ -47,7 +47,7 @@ class CudaRenderer:
         rows: range | None = None,
         sharing: Sharing = Sharing.EVEN,
     ) -> Tensor:
-        """Linear light, [lenses, H, W, 3], and 0 outside `rows`."""
+        """Return linear light, [lenses, H, W, 3], and 0 outside `rows`."""
         frame = self.scene.frame
         out = torch.zeros(len(lenses), *frame.shape, 3, device=self.device)
         rows = range(frame.height) if rows is None else rows
@@ -110,7 +110,7 @@ def _materials(scene: CpuRenderer) -> np.ndarray:
 
 
 def _patches(scene: CpuRenderer, reach: float, focuses: Sequence[float], rows: range) -> dict[int, np.ndarray]:
-    """For each side, rows of (triangle, x, y): enough patches to cover the triangle's box in any view.
+    """Return rows of (triangle, x, y) for each size of patch. They cover the triangle's box in any view.
 
     `reach` is the farthest that an aperture point lies from the centre. A triangle takes the side that costs least.
     """
@@ -134,7 +134,7 @@ def _patches(scene: CpuRenderer, reach: float, focuses: Sequence[float], rows: r
 
 
 def trial(device: torch.device) -> tuple[Tensor, Tensor]:
-    """Cut-outs of every patch size before a wall, as this renderer and the CPU's draw them."""
+    """Draw cut-outs of every patch size before a wall, with this renderer and with the CPU's."""
     rng = np.random.default_rng(0)
     empty = SolidScene(Frame(48, 40), 60.0, [])
     square = np.array([(-1, -1), (1, -1), (-1, 1), (1, 1)])

@@ -23,7 +23,7 @@ _LAST = tl.constexpr(2**31 - 1)  # flips a triangle's number, so that the first 
 
 @triton.jit
 def _corner(corner: tl.tensor, view: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
-    """Where a view shows it, and its disparity."""
+    """Return where a view shows a corner, and its disparity."""
     disparity = tl.load(corner + 2)
     x = tl.load(corner) + (tl.load(view + 2) - disparity * tl.load(view))
     y = tl.load(corner + 1) + (tl.load(view + 3) - disparity * tl.load(view + 1))
@@ -50,7 +50,7 @@ def _interpolate(values: tl.tensor, b: tl.tensor, c: tl.tensor) -> tl.tensor:
 def _sample(
     texels: tl.tensor, material: tl.tensor, uv: tl.tensor, b: tl.tensor, c: tl.tensor, z: tl.tensor, wanted: tl.tensor
 ) -> tl.tensor:
-    """The texture, bilinearly, and 1 where it is not `wanted`. `texels` points at the channels to read."""
+    """Sample the texture bilinearly, and give 1 where it is not `wanted`. `texels` points at the channels to read."""
     u = _interpolate(uv, b, c) * z
     v = _interpolate(uv + 1, b, c) * z
     width = tl.load(material + 1)
@@ -81,7 +81,7 @@ def draw(
     SIDE: tl.constexpr,
     PATCHES: tl.constexpr,
 ) -> None:
-    """Each row of the block tests one square patch of pixels against one triangle in one view."""
+    """Draw triangles. Each row of the block tests one square patch of pixels against one triangle in one view."""
     job = tl.program_id(0) * PATCHES + tl.arange(0, PATCHES)[:, None]
     pixel = tl.arange(0, SIDE * SIDE)[None, :]
     view = tl.minimum(job // patch_count, view_count - 1)  # spare rows draw a patch again, which changes nothing

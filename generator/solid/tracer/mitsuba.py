@@ -34,7 +34,7 @@ class MitsubaRenderer:
         return self.mitsuba.load_dict(thin_lens(lens, *self.frame, self.focal_px, samples))
 
     def render(self, lenses: Sequence[Lens], rays: int) -> np.ndarray:
-        """Linear light, [lenses, H, W, 3]."""
+        """Return linear light, [lenses, H, W, 3]."""
         passes = math.ceil(rays * math.prod(self.frame) / _SAMPLES_A_PASS)
         out = np.zeros((len(lenses), *self.frame.shape, 3), np.float32)
         for picture, lens in zip(out, lenses):

@@ -12,7 +12,7 @@ INSIDE = -1e-5  # the least barycentric weight of a covered pixel: no pixel may 
 
 
 def light(scene: SolidScene, lenses: Sequence[Lens], rays: int) -> np.ndarray:
-    """Linear light, [lenses, H, W, 3]."""
+    """Return linear light, [lenses, H, W, 3]."""
     total = np.zeros((len(lenses), *scene.frame.shape, 3))
     for ring in rings(lenses, rays):
         for number, weight in ring.weights.items():
@@ -26,7 +26,7 @@ def disparity(scene: SolidScene) -> np.ndarray:
 
 
 def _view(scene: SolidScene, point: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The colour and disparity of the nearest surface at each pixel."""
+    """Return the colour and disparity of the nearest surface at each pixel."""
     y, x = np.indices(scene.frame.shape).reshape(2, -1)
     pixels, colour, nearest = np.stack([x, y, np.ones_like(x)], 1), np.zeros((len(x), 3)), np.zeros(len(x))
     for surface in scene.surfaces:

@@ -41,18 +41,18 @@ class Ring:
     weights: dict[int, float]  # of each view, in each lens that it serves
 
     def shifts(self, focus: float) -> np.ndarray:
-        """The whole pixels, (x, y), by which each view must move to be in focus at this disparity."""
+        """Return the whole pixels, (x, y), by which each view must move to be in focus at this disparity."""
         return np.floor(self.points * focus - self.offsets + 0.5).astype(np.int64)
 
     def refocusing(self, lenses: Sequence[Lens]) -> tuple[np.ndarray, dict[int, int]]:
-        """The shifts for each different focus that it serves, [views, focuses, 2]; and which of them is each lens's."""
+        """Return the shifts for each different focus, [views, focuses, 2], and which focus is each lens's."""
         focuses = sorted({lenses[number].focus for number in self.weights})
         shifts = np.stack([self.shifts(focus) for focus in focuses], 1)
         return shifts, {number: focuses.index(lenses[number].focus) for number in self.weights}
 
 
 def centre_view() -> Ring:
-    """One sample at the centre of each pixel."""
+    """Return the view with one sample at the centre of each pixel."""
     return Ring(np.zeros((1, 2)), np.zeros((1, 2)), {0: 1.0})
 
 
@@ -92,13 +92,13 @@ def rings(lenses: Sequence[Lens], rays: int, pattern: int = 0, sharing: Sharing 
 
 
 def _jitter(count: int, start: float) -> np.ndarray:
-    """Evenly spread in a pixel, and centred on it."""
+    """Return offsets that are evenly spread in a pixel, and centred on it."""
     points = (start + np.arange(count)[:, None] / np.array([_PLASTIC, _PLASTIC**2])) % 1
     return (points - points.mean(0)).clip(-0.499, 0.499)
 
 
 def _evening_jitter(places: np.ndarray, weights: dict[int, float], unevenness: np.ndarray) -> np.ndarray:
-    """For each view in turn, the jitter that best evens out where all its lenses have sampled their pixels so far.
+    """Choose for each view in turn the jitter that best evens out where its lenses have sampled so far.
 
     Each focus puts a view at another place in the pixel, `places` [views, lenses, 2], so no fixed pattern is even for
     them all. `unevenness`, [lenses, waves], holds the lowest Fourier terms of each lens's samples, and is updated.

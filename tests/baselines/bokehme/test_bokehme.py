@@ -18,7 +18,7 @@ from helpers import SHARED, needs_shared, psnr, run, texture, weights_by_rule
 
 @pytest.fixture
 def authors(tmp_path):
-    """Files laid out like the authors', with weights made by rule, under names that say nothing."""
+    """Write files laid out like the authors', with weights made by rule, under names that say nothing."""
     for name, make in (("a.pth", network.arnet), ("b.pth", network.iunet)):
         torch.save({"model": weights_by_rule(make()), "epoch": 3}, tmp_path / name)
     return [tmp_path / "a.pth", tmp_path / "b.pth"]

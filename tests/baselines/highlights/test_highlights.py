@@ -14,7 +14,7 @@ SIDE, FAR, LENS = 128, torch.full((128, 128), 0.1), Lens(24, 0.9)
 
 
 def lamp(colour):
-    """A photo of a lamp with its glow, and its light."""
+    """Return a photo of a lamp with its glow, and its light."""
     light = 0.02 * texture(SIDE, SIDE, grain=6) + disc(SIDE, SIDE, 60, 66, 3) * torch.tensor(colour)[:, None, None]
     light = Glare(0.03, 4)(light.permute(1, 2, 0)[None])[0].permute(2, 0, 1)
     return images.quantise(light.clamp(max=1) ** (1 / 2.2)), light

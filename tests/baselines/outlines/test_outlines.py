@@ -19,7 +19,7 @@ SIDE = 128
 
 
 def subject(side=SIDE):
-    """A scene, its photo and its hard map."""
+    """Return a scene, its photo and its hard map."""
     matte = disc(side, side, side / 2, side / 2, side / 4)
     front = 0.5 * texture(side, side, 1, grain=3) + torch.tensor([0.5, 0.3, 0.0])[:, None, None]
     scene = Scene([Layer(torch.cat([front, matte[None]]), 0.8), Layer(0.5 * texture(side, side, grain=3), 0.1)])

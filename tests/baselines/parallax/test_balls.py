@@ -14,7 +14,7 @@ SIDE, WALL, LAMP = 96, 0.02, np.s_[..., 47:50, 47:50]
 
 
 def rendered(level, lens, disparity):
-    """Linear light, of one lamp of 3 x 3 px before a dark wall."""
+    """Return the linear light of one lamp of 3 x 3 px before a dark wall."""
     light = torch.full((3, SIDE, SIDE), WALL)
     light[LAMP] = level
     image = light.clamp(max=1) ** (1 / lens.gamma)

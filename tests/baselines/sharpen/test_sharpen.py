@@ -18,7 +18,7 @@ def blurred():
 
 
 def drawn(rung, shape):
-    """The disc that the kernels stand for, pixel by pixel."""
+    """Return the disc that the kernels stand for, pixel by pixel."""
     left, right, weight = (part[:, None] for part in discs.rows_of(rung, shape))
     columns = np.arange(-12, 13)
     cover = (np.minimum(columns + 0.5, right) - np.maximum(columns - 0.5, left)).clip(min=0)

@@ -78,7 +78,7 @@ def test_pool_that_is_killed_whole_resumes_to_the_same_bytes(alone, tmp_path):
 
 @pytest.fixture
 def pools(monkeypatch):
-    """The workers and tasks of each pool, which here runs its tasks backwards in this process."""
+    """Record the workers and tasks of each pool, which here runs its tasks backwards in this process."""
     started = []
 
     def in_pool(task, items, execution):

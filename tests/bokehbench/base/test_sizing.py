@@ -32,7 +32,7 @@ OLD_DOCKER = {  # It mounts the container's own group as the root.
 
 @pytest.fixture
 def machine(tmp_path, monkeypatch):
-    """64 cores and 200 GB."""
+    """Pretend that the machine has 64 cores and 200 GB."""
     monkeypatch.setattr(resources, "visible_cores", lambda: 64)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=200 * GB))
     monkeypatch.setattr(resources, "_GROUPS", tmp_path)

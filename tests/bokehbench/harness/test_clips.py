@@ -21,7 +21,7 @@ QUICK = {"lpips": False}
 
 
 def sliding(seed=0, frames=T, flow=True):
-    """A wall that slides left by whole pixels. Its truth is itself, so a method's error is what it adds."""
+    """Return a wall that slides left by whole pixels. Its truth is itself, so a method's error is what it adds."""
     wall = images.quantise(0.2 + 0.5 * texture(H, W + STEP * frames, seed))
     depth = (torch.arange(wall.shape[2]) % 20 < 10).float().expand(H, -1) * 0.5 + 0.2
     pictures, maps = (torch.stack([x[..., STEP * t :][..., :W] for t in range(frames)]) for x in (wall, depth))

@@ -90,7 +90,7 @@ def test_flip_is_its_packages(data):
 
 
 def test_dists_is_its_packages(lights, tmp_path, monkeypatch):
-    """On VGG-16's real weights if BOKEHBENCH_DISTS_BACKBONE names them, and else on random ones."""
+    """This runs on VGG-16's real weights if BOKEHBENCH_DISTS_BACKBONE names them, and otherwise on random ones."""
     torch.manual_seed(0)
     vgg = torch.nn.ModuleDict({"features": torchvision.models.vgg.make_layers(torchvision.models.vgg.cfgs["D"])})
     if real := os.environ.get("BOKEHBENCH_DISTS_BACKBONE"):

@@ -25,7 +25,7 @@ SETTINGS = {}
 
 
 def second_stage(image, disparity, lens):
-    """Like a checkpoint that no card lists, of a stage that the tiny scene does not reach."""
+    """Write a method with a checkpoint that no card lists, for a stage that the tiny scene does not reach."""
     SETTINGS["calls"] += len(disparity) < 128
     return image * SETTINGS["gain" if len(disparity) < 128 else "tiny"]
 
@@ -102,7 +102,7 @@ def test_values_that_another_command_adds_meanwhile_are_kept(data, monkeypatch):
 
 @pytest.fixture(scope="module")
 def sets(tmp_path_factory, offline):
-    """Two sets of two scenes with four lenses, by their size."""
+    """Return two sets of two scenes with four lenses, by their size."""
     folder = tmp_path_factory.mktemp("sets")
     for size in (32, 40):
         (folder / "set.toml").write_text(
@@ -116,7 +116,7 @@ PATHS = ("sharp", "blurred", "to sharp", 32, 40)
 
 
 def network(gains):
-    """Each gain acts on one path: a kind of input, the job of sharpening, or the size of one set."""
+    """Write a method whose gains each act on one path: a kind of input, sharpening, or the size of one set."""
 
     def render(image, disparity, lens):
         path = "sharp" if not lens.source else "blurred" if lens.blur else "to sharp"

@@ -184,7 +184,7 @@ def test_exr_display_window_is_the_picture(saved):
     ],
 )
 def test_exr_primaries_are_converted(saved, chromaticities, stored, linear):
-    """CIE XYZ, and ACEScg."""
+    """The primaries are those of CIE XYZ and of ACEScg."""
     path = saved({name: 0 * GREY + value for name, value in zip("RGB", stored)}, chromaticities=chromaticities)
     assert (images.read_photo(path)[:, 0, 0] ** 2.2).tolist() == pytest.approx(linear, abs=1e-3)
 

@@ -53,7 +53,7 @@ def pfm(values, order):
 
 @pytest.fixture
 def made(tmp_path):
-    """Writes a file whose suffix says nothing true."""
+    """Write a file whose suffix says nothing true."""
 
     def make(write):
         write(tmp_path / "the file.JPG")

@@ -28,7 +28,7 @@ CASES = [
 
 
 def results():
-    """Each case's picture and gradients; and a lamp beside black, behind an opaque plane."""
+    """Return each case's picture and gradients, and those of a lamp beside black, behind an opaque plane."""
     generator = torch.Generator().manual_seed(0)
     found = []
     for blur, aperture, shape, largest, dtype in CASES:

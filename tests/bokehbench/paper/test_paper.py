@@ -42,7 +42,7 @@ def less_blur(image, disparity, lens):
 
 @pytest.fixture(scope="module")
 def rows(data, results, tmp_path_factory):
-    """With a variant of the user's method, one of our compact copies, and another author's method."""
+    """Return rows with a variant of the user's method, one of our compact copies, and another author's method."""
     folder = shutil.copytree(results, tmp_path_factory.mktemp("rows") / "r")
 
     def rival(image, disparity, lens):
@@ -246,7 +246,7 @@ def test_caption_names_a_doubted_row_by_its_title(data, results, tmp_path):
 
 
 def captions(layout):
-    """Of the comparison, the ablation, a breakdown and the figure; and the sentences."""
+    """Return the captions of the comparison, the ablation, a breakdown and the figure, and then the sentences."""
     parts = (
         prose.comparison_caption(layout, False),
         prose.ablation_caption(layout),

@@ -34,7 +34,7 @@ def moment(number):
 
 @pytest.fixture
 def folders(tmp_path):
-    """Frames 2 to 10 and maps 0 to 8, with no leading zeros."""
+    """Write frames 2 to 10 and maps 0 to 8, with no leading zeros."""
     for number in range(COUNT):
         frame, disparity = moment(number)
         images.save_image(frame, tmp_path / "frames" / f"{number + 2}.png")
@@ -44,7 +44,7 @@ def folders(tmp_path):
 
 @pytest.fixture
 def lenses(monkeypatch):
-    """The lens and the map of every frame that is rendered."""
+    """Record the lens and the map of every frame that is rendered."""
     seen, finished = [], jobs.Job.finished
 
     def spy(self, picture, scene, lens, seed=0):

@@ -16,7 +16,7 @@ BODY, PETAL = disc(96, 128, 50, 48, 22) > 0.5, disc(96, 128, 80, 48, 12) > 0.5
 
 @pytest.fixture
 def flower(tmp_path):
-    """The map misses the petal, and lies a pixel outside the body."""
+    """Make a flower whose map misses the petal, and lies a pixel outside the body."""
     images.save_image(texture(96, 128), tmp_path / "photo.png")
     np.save(tmp_path / "map.npy", 0.1 + 0.6 * ndimage.binary_dilation(BODY))
     Image.fromarray((BODY | PETAL).byte().numpy()).save(tmp_path / "mask.png")  # labels 0 and 1
@@ -49,7 +49,7 @@ def test_a_nearer_thing_is_still_blurred_over_the_subject():
 
 
 def noisy(deviations, coarseness=0.0, channels=3):
-    """A dark half and a bright half, with noise of a deviation each, and a band of strong texture."""
+    """Return a dark half and a bright half, with noise of a deviation each, and a band of strong texture."""
     noise = np.random.default_rng(0).normal(size=(channels, 192, 192))
     noise = ndimage.gaussian_filter(noise, (0, coarseness, coarseness))
     photo = np.repeat([0.25, 0.7], 96) + noise / noise.std() * np.repeat(deviations, 96) / 255

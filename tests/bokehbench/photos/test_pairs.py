@@ -29,7 +29,7 @@ def scenes(request):
 
 
 def shot(picture):
-    """Darker, and a pixel to the right."""
+    """Return a shot that is darker, and a pixel to the right."""
     return (picture * EXPOSURE ** (1 / 2.2)).roll(1, 2)
 
 

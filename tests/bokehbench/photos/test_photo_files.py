@@ -28,7 +28,7 @@ XMP = b"""<x:xmpmeta xmlns:x="adobe:ns:meta/"><rdf:RDF xmlns:rdf="http://www.w3.
 
 
 def command(photo, out, *flags, focus=0):
-    """With the focus at 0, all of the photo is sharp."""
+    """Return a command that puts the focus at 0, so that all of the photo is sharp."""
     np.save(photo.with_name("map.npy"), np.zeros(images.decode(photo).samples.shape[:2]))
     lens = "--blur", 6, "--focus", focus, "--map-is", "upright"
     return "render", photo, photo.with_name("map.npy"), "--method", "scatter", *lens, *flags, "--out", out
@@ -108,7 +108,7 @@ def test_a_pngs_copyright_is_kept_and_damaged_metadata_does_not_stop_the_render(
 
 
 def with_code_points(profile, curve):
-    """The profile's copyright tag becomes a `cicp` tag."""
+    """Turn the profile's copyright tag into a `cicp` tag."""
     entry = profile.index(b"cprt")
     start = int.from_bytes(profile[entry + 4 : entry + 8])
     tag = b"cicp\0\0\0\0" + bytes([12, curve, 0, 1])

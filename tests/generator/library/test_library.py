@@ -252,7 +252,7 @@ def test_damaged_pictures_of_any_split_are_named_before_any_work(tmp_path):
 
 @pytest.fixture
 def decoded(tmp_path, monkeypatch):
-    """The names of the backgrounds that have been examined, in a folder of 12 with a cache of its own."""
+    """Return the names of the backgrounds that have been examined, in a folder of 12 with a cache of its own."""
     monkeypatch.setenv("BOKEHBENCH_CACHE", str(tmp_path / "cache"))
     fill(tmp_path / "bg", range(12))
     names, examine = [], pictures._background_facts

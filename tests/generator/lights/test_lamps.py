@@ -39,7 +39,7 @@ def red(scene, lens):
 
 
 def decibels(a, b, mask):
-    """Of the worst lens, as the pictures are stored."""
+    """Return the PSNR of the worst lens, as the pictures are stored."""
     error = np.square(a.clip(0, 1) ** (1 / 2.2) - b.clip(0, 1) ** (1 / 2.2)).mean(-1)
     return min(-10 * math.log10(one[inside].mean()) for one, inside in zip(error, mask))
 

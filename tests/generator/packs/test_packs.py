@@ -46,7 +46,7 @@ def deb(picture=PICTURE, compression="xz"):
 
 @pytest.fixture(autouse=True)
 def pack(tmp_path, monkeypatch):
-    """A pack of one picture and one model, on a system with no apt."""
+    """Return a pack of one picture and one model, on a system with no apt."""
     first, model = packs.listing("photos")[0], archives.folder_of(library(), "chair/chair.obj")
     items = tuple(
         first.model_copy(
@@ -109,7 +109,7 @@ def mirror():
 
 
 def apt(tmp_path, offered, sources):
-    """An apt-get that offers these bytes, or nothing, and has these sources."""
+    """Set up an apt-get that offers these bytes, or nothing, and has these sources."""
     (tmp_path / "bin").mkdir()
     program = (
         f"if 'indextargets' in sys.argv: print({sources!r})\nelif {offered is None}: sys.exit('E: no such package')\n"

@@ -22,7 +22,7 @@ SIZE, FOCAL = 64, 90.0
 
 
 def corners(left, top, right, bottom, disparity):
-    """Of a rectangle whose edges lie at these pixels."""
+    """Return the corners of a rectangle whose edges lie at these pixels."""
     middle = (SIZE - 1) / 2
     return np.array([(x - middle, y - middle, FOCAL) for y in (top, bottom) for x in (left, right)]) / (
         FOCAL * disparity
@@ -73,7 +73,7 @@ def test_thin_near_object_turns_translucent():
 
 @pytest.mark.parametrize("frame", [Frame(100, 100), Frame(110, 50), Frame(45, 80)])
 def test_cpu_agrees_with_reference(frame):
-    """Random triangles that cut through each other, plain, textured and cut out, on more than one tile."""
+    """The triangles are random, cut through each other and cover several tiles. They are plain, textured or cut out."""
     rng, leaves = (
         np.random.default_rng(0),
         linear_texture(to_array(torch.cat([texture(9, 7), texture(9, 7, 1)[:1]])), 2.2),
