@@ -60,7 +60,7 @@ def test_published_tables_are_the_ones_that_the_rows_give(boards):
 
 def test_published_leads_over_scatter_are_the_ones_that_the_rows_give(site):
     scores = pd.read_csv(site / "leaderboard.csv").set_index(["dataset", "method"])[["psnr", "psnr_ob"]]
-    lines = (ROOT / "docs/results.md").read_text().partition("## Against the paper")[2].splitlines()
+    lines = (ROOT / "docs/results.md").read_text().partition("## Against the MPIB paper")[2].splitlines()
     for method in ("mpib-3bg", "mpib", "deepfocus", "deeplens", "sterefo", "rvr", "gather"):
         (cells,) = (line.split(" | ") for line in lines if line.startswith(f"| `{method}` | "))
         for cell, name in ((cells[1], "test-constant"), (cells[3], "test-varying")):
