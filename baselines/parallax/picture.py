@@ -46,7 +46,7 @@ class Warper:
         band = copy.copy(self)
         band.image = self.image[:, rows]
         band.excess = None if self.excess is None else self.excess[:, rows]
-        band.elsewhere = self.elsewhere and self.elsewhere.from_row(rows.start)
+        band.elsewhere = self.elsewhere and self.elsewhere.from_corner(0, rows.start)
         band.rims = Rims(near[rows], far[rows], cover[rows], hard, doubt[rows])
         band.largest_blur = lens.blur * reach(lens.aperture)
         return band
@@ -66,6 +66,7 @@ class Warper:
     def __call__(self, lens: Lens) -> Warped:
         slabs = self._slabs_for(lens)
         seen = torch.from_numpy(warp(slabs, choose_views(lens, _VIEWS, slabs)))
+        seen = seen[:, slabs.margin :, slabs.margin :][:, : self.image.shape[1], : self.image.shape[2]]
         sharpest_px = lens.blur * seen[LEAST_DEFOCUS]
         light = _between_views(seen[:3], sharpest_px * math.sqrt(math.pi / _VIEWS) * _SMOOTHING)
         return Warped(encode(light, lens.gamma), seen[GUESSED], lens.blur * (seen[DISPARITY] - lens.focus), sharpest_px)

@@ -1,16 +1,18 @@
 """The scene that parallax rebuilds from a photo: sheets of thin slabs, one slab to a pixel."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from bokehbench.base.simd import kernel
-from bokehbench.baselines.parallax.elsewhere import Elsewhere, mend_guesses
+from bokehbench.baselines.parallax.elsewhere import Elsewhere, completed
 from bokehbench.baselines.parallax.hidden import Sheets, fill_hidden
 from bokehbench.baselines.parallax.rims import STEP, Rims, brightest, unmix
 from bokehbench.protocol.lens import GAMMA
 
 VISIBLE, HIDDEN = 2, 3  # how many sheets: the rims and the photo; then the guesses
+_MARGIN = 0.6  # of the largest blur: how far past the frame's edge other frames are used
 
 
 class Slabs(NamedTuple):
@@ -19,6 +21,7 @@ class Slabs(NamedTuple):
     sheets: Sheets
     underside: np.ndarray  # [S, H, W]
     backdrop: np.ndarray  # [3, H, W]: the farthest light, for a ray that meets nothing
+    margin: int = 0  # px by which they extend past the photo on each side
 
 
 def rebuild(
@@ -30,9 +33,10 @@ def rebuild(
     sheets.light[:VISIBLE], sheets.alpha[0] = unmix(rims, light)
     sheets.disparity[0], sheets.disparity[1], sheets.alpha[1] = rims.near, rims.far, 1
     fill_hidden(sheets, 1, 1 - np.maximum(sheets.alpha[0], rims.doubt), largest_blur, brightest(light))
+    margin = math.ceil(largest_blur * _MARGIN) if elsewhere else 0
     if elsewhere:
-        mend_guesses(sheets, VISIBLE, elsewhere, gamma)
-    slabs = Slabs(sheets, sheets.disparity.copy(), np.empty((3, *shape[1:]), np.float32))
+        sheets = completed(sheets, VISIBLE, margin, elsewhere, gamma)
+    slabs = Slabs(sheets, sheets.disparity.copy(), np.empty((3, *sheets.alpha.shape[1:]), np.float32), margin)
     _join(slabs)
     return slabs
 

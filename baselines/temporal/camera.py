@@ -11,28 +11,25 @@ import numpy as np
 from torch import Tensor
 
 from bokehbench.baselines.temporal.fitting import Matches, from_pixels, matches, robust_fit
+from bokehbench.baselines.temporal.stillness import Stillness
 from bokehbench.optics.motion import Motion
 
 _LEAST_ERROR_PX = 0.05
 _DISPARITY_WEIGHT = 0.05  # an error of 0.01 in disparity counts as much as 1 / 4000 of the frame's long side
-_STILL_PX = 0.5  # a point whose flow is this close to the camera's stands still
 
 
 class Camera(NamedTuple):
     poses: np.ndarray  # [T, 4, 4]: from the first frame's (column, row, 1, disparity) to each frame's
-    is_still: np.ndarray  # [T, H, W]
+    stillness: Stillness
 
     @classmethod
-    def of(cls, maps: Tensor, forward: Sequence[Motion], backward: Sequence[Motion]) -> Self:
+    def of(cls, frames: Tensor, maps: Tensor, forward: Sequence[Motion]) -> Self:
         scale = from_pixels(maps.shape[1:])
-        poses, is_still = [np.eye(4)], np.zeros(maps.shape, bool)
-        for t, (ahead, back) in enumerate(zip(forward, backward)):
-            step = _fitted(matches(maps[t], maps[t + 1], ahead), _LEAST_ERROR_PX * scale[0, 0])
-            step = np.linalg.inv(scale) @ step @ scale
-            poses.append(step @ poses[-1])
-            is_still[t] |= _follows(step, maps[t], ahead)
-            is_still[t + 1] |= _follows(np.linalg.inv(step), maps[t + 1], back)
-        return cls(np.array(poses), is_still)
+        poses = np.tile(np.eye(4), (len(maps), 1, 1))
+        for t, motion in enumerate(forward):
+            step = _fitted(matches(maps[t], maps[t + 1], motion), _LEAST_ERROR_PX * scale[0, 0])
+            poses[t + 1] = np.linalg.inv(scale) @ step @ scale @ poses[t]
+        return cls(poses, Stillness.of(frames, maps, poses))
 
     def from_frame(self, t: int) -> np.ndarray:
         """Return the matrices from frame `t` to every frame."""
@@ -53,10 +50,3 @@ def _fitted(points: Matches, least_error: float) -> np.ndarray:
     steps = (points.after - points.before)[:, rows]
     change = robust_fit(terms.reshape(*steps.shape, 16) * weights[:, None], steps * weights, least_error)
     return np.eye(4) + change.reshape(4, 4)
-
-
-def _follows(step: np.ndarray, disparity: Tensor, motion: Motion) -> np.ndarray:
-    rows, columns = np.indices(disparity.shape, np.float32, sparse=True)
-    x, y, w = (a * columns + b * rows + c + d * disparity.numpy() for a, b, c, d in step[:3].astype(np.float32))
-    step_x, step_y = motion.flow.numpy()
-    return np.hypot(x - (columns + step_x) * w, y - (rows + step_y) * w) < _STILL_PX * w

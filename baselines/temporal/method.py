@@ -84,7 +84,7 @@ class Temporal:
             if maps is not None:
                 maps = steadied_maps(maps, forward)
                 if hasattr(self.still.core, "in_shot"):
-                    cores = self.still.core.in_shot(frames, maps, Camera.of(maps, forward, backward))
+                    cores = self.still.core.in_shot(frames, maps, Camera.of(frames, maps, forward))
                     methods = [replace(self.still, core=core) for core in cores]
         for t, method in enumerate(methods):
             yield _Frame(method, frames[t], None if maps is None else maps[t], None if excess is None else excess[t])

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from bokehbench import BokehError, Lens, get_method
+from bokehbench.baselines.temporal.camera import Camera
 from bokehbench.baselines.temporal.light import steadied_light
 from bokehbench.baselines.temporal.maps import steadied_maps
 from bokehbench.generator import Layer, Scene, trace
@@ -62,6 +63,28 @@ def test_parallax_takes_the_hidden_wall_from_other_frames():
     alone = get_method("parallax,network=false")(frames[4], maps[4], lenses[4])
     together = get_method("parallax,network=false,temporal=true")(frames, maps, lenses)
     assert psnr(together[4], truth) > psnr(alone, truth) + 2
+
+
+def test_parallax_takes_what_lies_outside_the_frame_from_other_frames():
+    wall = texture(H, W + 64, 0, grain=3)
+    wall[..., W + 32 :] = 1
+    frames, maps = torch.stack([wall[..., 20 + 3 * t :][..., :W] for t in range(T)]), torch.full((T, H, W), FAR)
+    lens = Lens(8, NEAR)
+    truth = trace(Scene([Layer(wall, FAR)]), lens)[..., 32 : 32 + W]
+    alone = get_method("parallax,network=false")(frames[4], maps[4], lens)
+    together = get_method("parallax,network=false,temporal=true")(frames, maps, [lens] * T)
+    assert psnr(together[4][..., -6:], truth[..., -6:]) > psnr(alone[..., -6:], truth[..., -6:]) + 10
+
+
+def test_a_plain_thing_that_slides_behind_a_post_is_not_taken_for_still():
+    wall, post = texture(H, 2 * W, 0, grain=3), (abs(torch.arange(2 * W) - 60) < 6).float().expand(4, H, -1)
+    block = torch.zeros(4, H, 2 * W)
+    block[::3, 20:44, 30:70] = 1
+    clip = [Scene([Layer(post, NEAR), Layer(block.roll(3 * t, -1), 0.5), Layer(wall, FAR)]) for t in range(T)]
+    frames, maps = clip_of(clip)
+    is_still = torch.from_numpy(Camera.of(frames, maps, forward(frames)).stillness.is_still)
+    assert not is_still[abs(maps - 0.5) < 0.01].any()
+    assert is_still[maps < FAR + 0.01].float().mean() > 0.9
 
 
 def test_nothing_is_carried_across_a_cut():
