@@ -1,4 +1,4 @@
-"""Check the stored truth of a set of clips: against four times the views, and by eye as strips over time."""
+"""Check the stored truth of a set of clips, by numbers and by eye, and measure what `temporal=true` gains on it."""
 
 from pathlib import Path
 
@@ -7,7 +7,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from bokehbench import Dataset, Lens, images
+from bokehbench import Dataset, Lens, evaluate, images
 from bokehbench.formats.samples import Clip
 from bokehbench.generator.lights.scene import LightsScene
 from bokehbench.generator.lights.tracer import Samples, trace_lights
@@ -20,6 +20,7 @@ from bokehbench.metrics import psnr, steadiness
 from bokehbench.optics.blur import encode
 
 _PATTERN = 1  # The stored truths have pattern 0.
+_FAR_FOCUS = 0.15
 
 
 @click.group(help=__doc__)
@@ -74,6 +75,22 @@ def strips(dataset: str, out: Path, clips: tuple[int, ...]) -> None:
         rows = torch.linspace(0, truths.shape[1] - 1, 6).long()
         sheets.append(truths[:, rows].repeat_interleave(3, 2).flatten(1, 2))
     Image.fromarray(images.to_array(torch.cat(sheets, 1))).save(out)
+
+
+@main.command()
+@click.argument("dataset")
+@click.option("--method", default="parallax,highlights=true", show_default=True)
+@click.option("--corrupt", help="Corrupt the maps, as `score` does.")
+@click.option("--out", type=Path, help="Keep the scores in this folder, so that a rerun resumes.")
+def steadying(dataset: str, method: str, corrupt: str | None, out: Path | None) -> None:
+    """Print what `temporal=true` gains on each clip, in dB. The last column is of the frames with a far focus."""
+    names = [method, f"{method},temporal=true"]
+    rows = evaluate(dataset, names, corrupt=corrupt, lpips=False, out=out)
+    rows["psnr_ob_far"] = rows.psnr_ob.where(rows.focus < _FAR_FOCUS)
+    means = rows.groupby(["method", "scene"])[["psnr", "steadiness", "psnr_ob", "psnr_ob_far"]].mean()
+    gains = means.loc[names[1]] - means.loc[names[0]]
+    gains.loc["mean"] = gains.mean()
+    print(gains.round(2).to_string())
 
 
 if __name__ == "__main__":

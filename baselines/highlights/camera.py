@@ -18,7 +18,10 @@ def log_uniform(low: float, high: float, rng: np.random.Generator) -> float:
 
 
 def lamps(side: int, rng: np.random.Generator) -> np.ndarray:
-    """A few lamps of one kind on black, with their glare. Some are oval or soft, and some are only about white."""
+    """Return a few lamps of one kind on black, with their glare.
+
+    Some are oval or soft, and some are only about white.
+    """
     light, (rows, columns) = np.zeros((side, side, 3), np.float32), np.ogrid[:side, :side]
     size, is_dim = log_uniform(0.8, 7, rng), rng.random() < 0.2
     level = log_uniform(0.7, 2, rng) if is_dim else log_uniform(3, 200, rng)
@@ -34,7 +37,7 @@ def lamps(side: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def with_glare(light: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
-    """The tail wraps around the picture."""
+    """Spread a share of the light into a glare, whose tail wraps around the picture."""
     spectrum = _glare(len(light), int(rng.integers(_GLARES)))
     spread = fft.irfft2(fft.rfft2(light, axes=(0, 1)) * spectrum[..., None], light.shape[:2], axes=(0, 1))
     return (1 - share) * light + share * spread.clip(min=0)
@@ -42,7 +45,7 @@ def with_glare(light: np.ndarray, share: float, rng: np.random.Generator) -> np.
 
 @cache
 def _glare(side: int, number: int) -> np.ndarray:
-    """The spectrum of a tail. Half of them have the star spikes of a stopped-down lens."""
+    """Return the spectrum of a glare's tail. Half of the tails have the star spikes of a stopped-down lens."""
     rng = np.random.default_rng(number)
     offsets = fft.fftfreq(side, 1 / side)
     distance, angle = np.hypot(offsets, offsets[:, None]), np.arctan2(offsets[:, None], offsets)
@@ -57,12 +60,12 @@ def _glare(side: int, number: int) -> np.ndarray:
 
 
 def ideal_photo(light: np.ndarray) -> np.ndarray:
-    """Encoded and clipped, as the benchmark's pictures are."""
+    """Return the light encoded and clipped, as the benchmark's pictures are."""
     return light.clip(0, 1) ** np.float32(1 / GAMMA)
 
 
 def real_photo(light: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Through a tone curve with a shoulder, with noise, and at times sharpened."""
+    """Return the light as a real camera stores it. It has a tone curve with a shoulder and noise, and may sharpen."""
     if rng.random() < 0.5:  # a sensor's channels leak into each other once one is full
         light = light + np.float32(rng.uniform(0, 0.3)) * (light.max(2, keepdims=True) - 1).clip(min=0)
     knee = rng.uniform(0.45, 0.95)

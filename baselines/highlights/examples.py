@@ -1,6 +1,7 @@
 """Crops to learn from: a clipped photo, and the light that it lost."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 import torch
@@ -10,24 +11,34 @@ from torch.nn import functional
 from bokehbench.baselines.highlights import camera
 from bokehbench.baselines.highlights.camera import log_uniform
 from bokehbench.baselines.highlights.network import GAMMA, NEAR_CLIPPING
+from bokehbench.baselines.highlights.whites import white_thing
 from bokehbench.formats.samples import Sample
-from bokehbench.networks.task import Symmetry, at_least, corners_near, crop
+from bokehbench.networks.task import Symmetry, at_least, corners_near, crop, random_corner
 
 SIDE = 128
 _CELL_PX = 8  # of the map by which crops are placed
-_CROPS_OF_LIGHTS, _CROPS_OF_PHOTO = 12, 6
+_CROPS_OF_LIGHTS, _CROPS_OF_PHOTO, _CROPS_OF_WHITE = 12, 6, 3
+_SHARE_OF_GREY = 0.06
 
 
 def crops_of(sample: Sample, rng: np.random.Generator) -> Iterator[Tensor]:
-    """Each is [6, SIDE, SIDE]: the encoded photo, then the linear light that it lacks."""
-    made = _from_lights(sample.light, rng) if sample.has_light else _from_photo(sample.image**GAMMA, rng)
-    for photo, light in made:
+    """Yield crops of [6, SIDE, SIDE]: the encoded photo, then the linear light that it lacks."""
+    if sample.has_light:
+        made = _from_lights(sample.light, rng)
+    else:
+        made = chain(_from_photo(sample.image**GAMMA, rng), _on_white(sample, rng))
+    for pair in made:
+        is_grey = rng.random() < _SHARE_OF_GREY
+        photo, light = (part.mean(2, keepdims=True).repeat(3, 2) if is_grey else part for part in pair)
         excess = np.where(photo > NEAR_CLIPPING, light - photo**GAMMA, 0).clip(min=0)
         yield Symmetry.random(rng)(torch.from_numpy(np.dstack([photo, excess])).permute(2, 0, 1), ())
 
 
 def _from_lights(light: Tensor, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Half are as the benchmark's camera gives them, and half as a real one would."""
+    """Yield crops of a scene with lights.
+
+    Half are as the benchmark's camera gives them, and half as a real one would.
+    """
     light = at_least(light, 2 * SIDE)
     places = _where_it_clips(light)
     for _ in range(_CROPS_OF_LIGHTS):
@@ -46,7 +57,7 @@ def _from_lights(light: Tensor, rng: np.random.Generator) -> Iterator[tuple[np.n
 
 
 def _from_photo(light: Tensor, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Real clouds, paint and fur: just at white, overexposed, or dimmed and hung with lamps."""
+    """Yield crops of real clouds, paint and fur. They are just at white, overexposed, or dimmed and hung with lamps."""
     light = at_least(light, SIDE)
     places = _where_it_clips(light / light.max().clamp(min=1e-3))
     for _ in range(_CROPS_OF_PHOTO):
@@ -63,8 +74,17 @@ def _from_photo(light: Tensor, rng: np.random.Generator) -> Iterator[tuple[np.nd
         yield camera.stored(photo, _quality(rng)), own
 
 
+def _on_white(sample: Sample, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the scene's nearer layers in front of paper or a white backdrop."""
+    scene = at_least(torch.cat([sample.image, sample.disparity[None]]), SIDE)
+    for _ in range(_CROPS_OF_WHITE):
+        part = crop(scene, *random_corner(scene, SIDE, rng), SIDE).permute(1, 2, 0).numpy()
+        photo, light = white_thing(part[..., :3], part[..., 3] > part[..., 3].mean() + 0.01, rng)
+        yield camera.stored(photo, _quality(rng) if rng.random() < 0.7 else None), light
+
+
 def _where_it_clips(light: Tensor) -> Tensor:
-    """A coarse map of the outlines of what is near white. Inside a wide sky there is nothing to learn."""
+    """Return a coarse map of the outlines of what is near white. Inside a wide sky there is nothing to learn."""
     bright = functional.avg_pool2d((light.amax(0, keepdim=True) > NEAR_CLIPPING**GAMMA).float(), _CELL_PX)[0]
     return ((bright > 0) & (bright < 1)) + 1e-3
 

@@ -37,7 +37,10 @@ class HighlightsTask(Task):
         return torch.stack([crops[n] for n in rng.permutation(len(crops))[:size]])
 
     def loss(self, model: Any, batch: Tensor) -> tuple[Tensor, Tensor]:
-        """The error after a disc blur and clipping. Each pixel's own error keeps the light in a lamp's core."""
+        """Return the error after a disc blur and clipping.
+
+        A small error for each pixel keeps the light in a lamp's core.
+        """
         photo, true = batch.split(3, 1)
         found, light = model(photo), halve(photo**network.GAMMA)
         error = (_bokeh(light + halve(found)) - _bokeh(light + halve(true))).square().mean((1, 2, 3))

@@ -22,6 +22,7 @@ class Network:
     foreign_suffixes: tuple[str, ...] = ()  # of other people's files that can take its place
     authors: tuple["AuthorsFile", ...] = ()  # which together take its place
     learns_from_estimates: bool = False  # its Task uses a depth model's maps, where the scenes have them
+    version: int = 1  # of a step. A later one joins the version of every method that takes the step
 
     @property
     def file_names(self) -> list[str]:
@@ -55,7 +56,9 @@ class Option:
 
 
 # The steps that every built-in method takes first, if their options ask.
-RECOVERY = Network("highlights", "bokehbench.baselines.highlights.task:HighlightsTask", runs_with={"highlights": True})
+RECOVERY = Network(
+    "highlights", "bokehbench.baselines.highlights.task:HighlightsTask", runs_with={"highlights": True}, version=2
+)
 SHARPENING = Network("sharpen", "bokehbench.baselines.sharpen.task:SharpenTask", runs_with={"sharpen": True})
 STEPS = (SHARPENING, RECOVERY)
 STEP_OPTIONS = {
@@ -83,12 +86,15 @@ class Builtin:
 
     @property
     def is_adapter(self) -> bool:
-        """Whether it runs the authors' code as it is, with none of our steps."""
+        """Return whether it runs the authors' code as it is, with none of our steps."""
         return bool(self.release and self.release.runs_their_code)
 
     @property
     def takes_steps(self) -> bool:
-        """The steps work on one picture, so a method that takes whole clips has none."""
+        """Return whether our steps can go before it.
+
+        They work on one picture, so a method that takes whole clips has none.
+        """
         return not (self.is_adapter or self.card.video)
 
     @property

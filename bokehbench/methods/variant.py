@@ -51,7 +51,7 @@ class Variant:
 
     @property
     def release(self) -> Release | None:
-        """The description of the authors' release, if this variant runs any of their files."""
+        """Return the description of the authors' release, if this variant runs any of their files."""
         return self.spec.release if self.authors_files else None
 
     @property
@@ -61,7 +61,7 @@ class Variant:
 
     @property
     def options(self) -> dict[str, Any]:
-        """The value of every option. Giving a network's weights switches it on."""
+        """Return the value of every option. Giving a network's weights switches it on."""
         options = self.defaults
         for network in self.spec.every_network:
             if self.files.keys() & network.file_names:
@@ -70,7 +70,7 @@ class Variant:
 
     @property
     def functions(self) -> dict[str, Target]:
-        """The options that name a user's function."""
+        """Return the options that name a user's function."""
         takers = [key for key, option in self.spec.options.items() if option.takes_function]
         return {key: Target.parse(self.options[key]) for key in takers if ":" in self.options[key]}
 
@@ -80,19 +80,19 @@ class Variant:
 
     @property
     def changes(self) -> dict[str, str]:
-        """The options that are not the defaults, as they are typed."""
+        """Return the options that are not the defaults, as they are typed."""
         changed = {key: value for key, value in self.options.items() if value != self.defaults[key]}
         typed = {key: str(value).lower() if isinstance(value, bool) else str(value) for key, value in changed.items()}
         return typed | {key: target.short_name for key, target in self.functions.items()}
 
     @property
     def networks(self) -> list[Network]:
-        """The networks that this variant runs, given its options."""
+        """Return the networks that this variant runs, given its options."""
         return [network for network in self.spec.every_network if network.runs_with.items() <= self.options.items()]
 
     @property
     def shipped_networks(self) -> list[Network]:
-        """The networks that run on weights that we trained, in whole or in part."""
+        """Return the networks that run on weights that we trained, in whole or in part."""
         return [network for network in self.networks if network.name not in self.files and not self._replaced(network)]
 
     def _replaced(self, network: Network) -> bool:
@@ -105,13 +105,13 @@ class Variant:
 
     @property
     def has_authors_weights(self) -> bool:
-        """Whether the authors' files replace every network of the method itself."""
+        """Return whether the authors' files replace every network of the method itself."""
         own = [network for network in self.networks if network not in STEPS]
         return bool(own) and all(map(self._replaced, own))
 
     @property
     def is_stand_in(self) -> bool:
-        """Whether it bears other people's name, but is not their model as they released it."""
+        """Return whether it bears other people's name, but is not their model as they released it."""
         return self.spec.retrained and not (self.has_authors_weights and not self.shipped_networks)
 
     @property
@@ -124,7 +124,7 @@ class Variant:
 
     @property
     def title(self) -> str:
-        """Its name in a paper, such as "MPIB (16 planes) + highlight recovery"."""
+        """Return the variant's name in a paper, such as "MPIB (16 planes) + highlight recovery"."""
         words = {key: self.spec.every_option[key].words.format(value) for key, value in self.changes.items()}
         details = [text for key, text in words.items() if key not in STEP_OPTIONS]
         if self.files and not self.spec.is_adapter:
@@ -159,11 +159,13 @@ class Variant:
         elif any(self.files.keys() & network.file_names for network in own):
             description = f"{card.name}, re-implemented, with other weights: {self._whose_files()}."
             card = card.model_copy(update={"description": description, "training_data": ""})
-        steps = [f" Before it comes {STEP_OPTIONS[step.name].words}." for step in STEPS if step in self.networks]
+        steps = [step for step in STEPS if step in self.networks]
+        description = card.description + "".join(f" Before it comes {STEP_OPTIONS[one.name].words}." for one in steps)
         if self.is_temporal:
-            steps.append(" Its inputs are steadied along the clip's estimated motion.")
-        description = card.description + "".join(steps)
-        return card.model_copy(update={"description": description, "video": card.video or self.is_temporal})
+            description += " Its inputs are steadied along the clip's estimated motion."
+        version = card.version + "".join(f"+{step.name}.{step.version}" for step in steps if step.version > 1)
+        is_video = card.video or self.is_temporal
+        return card.model_copy(update={"description": description, "version": version, "video": is_video})
 
 
 @cache

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 import torch
+from matplotlib import font_manager
+from PIL import Image, ImageDraw, ImageFont
 
 from bokehbench import BokehError, Dataset, Lens, get_method, images, recover_highlights
 from bokehbench.baselines.highlights import network
@@ -31,6 +33,32 @@ def test_a_lamp_that_clipped_to_white_gets_its_colour_and_power_back():
 def test_a_white_thing_without_a_glow_is_hardly_raised():
     photo, _ = lamp([1.0, 1.0, 1.0])
     assert recover_highlights(photo).max() < 1.3
+
+
+def page(ink):
+    """Return lines of text in a typeface that the network has not seen."""
+    sheet = Image.new("RGB", (192, SIDE), "white")
+    font = ImageFont.truetype(font_manager.findfont("DejaVu Serif"), 13)
+    ImageDraw.Draw(sheet).multiline_text((2, 2), "Light adds up in a lens\n" * 8, ink, font)
+    return images.from_array(np.asarray(sheet))
+
+
+def on_a_white_backdrop():
+    cover = disc(SIDE, SIDE, 60, 66, 30)
+    return images.quantise(torch.lerp(torch.ones(3, SIDE, SIDE), 0.7 * texture(SIDE, SIDE, grain=4), cover))
+
+
+@pytest.mark.parametrize("photo", [page("black"), page("navy"), on_a_white_backdrop()])
+def test_paper_and_backdrops_are_rendered_as_without_recovery(photo):
+    disparity = torch.zeros(photo.shape[1:])
+    plain, recovered = (get_method("scatter", highlights=on)(photo, disparity, Lens(6, 1)) for on in (False, True))
+    assert (recovered - plain).abs().mean() < 1.5 / 255
+
+
+def test_a_grey_photo_gets_grey_light():
+    light = recover_highlights(lamp([60.0, 25.0, 6.0])[0].mean(0).expand(3, -1, -1))
+    assert light.max() > 5
+    assert torch.equal(light.amax(0), light.amin(0))
 
 
 def test_the_glow_puts_lamps_in_the_order_of_their_power():
@@ -88,6 +116,10 @@ def test_an_example_lacks_light_only_where_it_is_near_white(lights, data):
         crops = torch.stack(list(crops_of(Dataset(folder)[0], np.random.default_rng(0))))
         photo, excess = crops.split(3, 1)
         assert excess[photo <= network.NEAR_CLIPPING].max() == 0 <= excess.min() < 0.5 < excess.max()
+
+
+def test_its_version_is_part_of_the_version_of_a_method_that_takes_it():
+    assert [get_method("scatter", highlights=on).card.version for on in (False, True)] == ["1", "1+highlights.2"]
 
 
 def test_it_is_a_row_of_its_own_and_leads_on_lights(lights, tmp_path):
