@@ -1,11 +1,11 @@
 """Make the site's gallery and the README's picture, from the builtin assets alone: python docs/gallery.py
 
-Run it again whenever a built-in method's version rises. Give the numbers of some views, or `clips`, to make only those.
+Run it again whenever a built-in method's version rises. To make only some views or clips, name them, as in `2 clip-0`.
 """
 
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +13,8 @@ import torch
 from PIL import Image, ImageDraw
 
 from bokehbench import Dataset, Example, evaluate, get_method, images
+from bokehbench.base.parallel import Execution
+from bokehbench.formats.results import find_runs
 from bokehbench.formats.samples import Clip, Sample
 from bokehbench.generator.generate import generate
 from bokehbench.generator.maker import scene_maker
@@ -37,7 +39,7 @@ _PULL = 1  # the clip whose lens pulls the focus
 FILMS = {
     "Lamps at night, with highlight recovery": (
         RECIPES["test-video-lights"].changed(meshes="builtin", **_AS_CLIP),
-        ("parallax,highlights=true", "scatter,highlights=true"),
+        ("parallax,highlights=true,temporal=true", "parallax,highlights=true", "scatter,highlights=true"),
     ),
     "Objects": (RECIPES["mini-video"].changed(frames=25, **_AS_CLIP), ("parallax", "mpib", "scatter")),
 }
@@ -98,7 +100,7 @@ def credit_for(recipe: BaseRecipe, sample: Sample) -> str:
     assets = scene_maker(recipe).assets.all
     used = [asset for asset in assets if any(asset.name in name for name in sample.meta.assets)]
     photos = "; ".join(f"{asset.name} ({asset.credit})" for asset in used)
-    credit = f"Photographs, as scikit-image ships them: {photos}." if used else "Made by rule, with no photograph."
+    credit = f"Photographs, as scikit-image ships them: {photos}." if used else "The scene is procedural."
     return f"{credit} The pictures are compressed; their scores were taken before that."
 
 
@@ -122,8 +124,11 @@ def view(number: int, showing: Showing) -> View:
     )
 
 
-def film(number: int, title: str, recipe: BaseRecipe, methods: Sequence[str], folder: Path) -> Film:
-    generate(recipe, folder / "data")
+def film(number: int, title: str, folder: Path) -> Film:
+    for path in GALLERY.glob(f"clip-{number}-*"):
+        path.unlink()
+    recipe, methods = FILMS[title]
+    generate(recipe, folder / "data", Execution(part=f"{_PULL}/{recipe.scenes}"))
     clip = Dataset(folder / "data")[_PULL]
     assert isinstance(clip, Clip)
     stem, frames = f"clip-{number}", [clip.frame(t) for t in range(clip.frames)]
@@ -136,23 +141,20 @@ def film(number: int, title: str, recipe: BaseRecipe, methods: Sequence[str], fo
     shown = [column for column in columns if column.name in (VIDEO_SUITE.rank_by, *VIDEO_SUITE.beside)]
     reels = []
     for place, name in enumerate([*methods, "identity"]):
-        method = get_method(name)
-        if method.card.video:
-            pictures = list(method(*inputs, clip.lenses))
-        else:
-            pictures = [method(frame.image, frame.disparity, frame.lenses[0]) for frame in frames]
-        rows = evaluate([example], name, lpips=False)
+        rows = evaluate([example], name, lpips=False, out=folder / str(place))
+        (run,) = find_runs(folder / str(place))
+        pictures = [images.read_photo(run.picture(0, t)) for t in range(clip.frames)]
         scores = in_words({column: rows[column.name].mean() for column in shown})
         file = saved(torch.cat(pictures, 1), f"{stem}-{place}")
         label = "the input" if name == "identity" else name
-        reels.append(Reel(name=label, files=(file,), scores=scores, version=method.card.version))
+        reels.append(Reel(name=label, files=(file,), scores=scores, version=run.record.card.version))
     truth = Reel(name="truth", files=(saved(torch.cat(truths, 1), f"{stem}-truth"),))
     return Film(title=title, frames=clip.frames, truth=truth, reels=tuple(reels), credit=credit_for(recipe, clip))
 
 
 def draw_readme_picture(night: Film) -> None:
     """Draw the input, the truth and the best method side by side, as an animation that runs there and back."""
-    panels = {"The input": night.reels[-1], "The truth": night.truth, "Parallax + highlight recovery": night.reels[0]}
+    panels = {"The input": night.reels[-1], "The truth": night.truth, "Our method, Parallax": night.reels[0]}
     sheets = {name: Image.open(GALLERY / reel.files[0]) for name, reel in panels.items()}
     width, height = sheets["The truth"].width, sheets["The truth"].height // night.frames
     frames = []
@@ -167,17 +169,18 @@ def draw_readme_picture(night: Film) -> None:
     frames[0].save(Path(__file__).with_name("picture.webp"), append_images=later, duration=80, loop=0, quality=75)
 
 
-def films() -> Iterator[Film]:
-    for path in GALLERY.glob("clip-*"):
-        path.unlink()
-    for number, (title, (recipe, methods)) in enumerate(FILMS.items()):
-        with tempfile.TemporaryDirectory() as folder:
-            yield film(number, title, recipe, methods, Path(folder))
+def is_wanted(name: str) -> bool:
+    return name in (sys.argv[1:] or [name])
 
 
 if __name__ == "__main__":
-    old, wanted = shipped_gallery(), sys.argv[1:] or ["clips", *map(str, range(len(SHOWINGS)))]
-    views = [view(n, showing) if str(n) in wanted else old.views[n] for n, showing in enumerate(SHOWINGS)]
-    gallery = Gallery(views=tuple(views), films=tuple(films()) if "clips" in wanted else old.films)
+    old = shipped_gallery()
+    views = [view(n, showing) if is_wanted(str(n)) else old.views[n] for n, showing in enumerate(SHOWINGS)]
+    with tempfile.TemporaryDirectory() as folder:
+        films = [
+            film(n, title, Path(folder, str(n))) if is_wanted(f"clip-{n}") else old.films[n]
+            for n, title in enumerate(FILMS)
+        ]
+    gallery = Gallery(views=tuple(views), films=tuple(films))
     gallery.save(GALLERY / "gallery.json")
     draw_readme_picture(gallery.films[0])

@@ -51,7 +51,7 @@ def suites_text(boards: Sequence[Board]) -> str:
         "",
         *(f"- **{group.title}** {_scored(group)}" for group in groups),
         "- **Highlight recovery** first estimates how bright each clipped lamp was. "
-        "**Sharpening** first undoes the input's blur.",
+        "**Sharpening** first undoes the input's blur. **Steadying** uses a clip's other frames too.",
         *(f"- {line}" for line in row_notes([standing for name in names for standing in methods[name]])),
     ]
     return "\n".join([as_markdown(Table(columns)), "", *lines])

@@ -52,6 +52,11 @@ def _targets(flow: Tensor) -> Tensor:
     return torch.stack([(2 * x + 1) / width - 1, (2 * y + 1) / height - 1], -1)
 
 
+def stays_inside(flow: Tensor) -> Tensor:
+    """Return a mask of the pixels that land inside the other frame."""
+    return _targets(flow).abs().amax(-1) <= 1
+
+
 def estimate_motion(first: Tensor, second: Tensor) -> tuple[Motion, Motion]:
     """Return the motion from `first` to `second`, and the motion from `second` to `first`.
 
@@ -70,8 +75,7 @@ def estimate_motion(first: Tensor, second: Tensor) -> tuple[Motion, Motion]:
 
 def _visible(flow: Tensor, opposite: Tensor) -> Tensor:
     error_px = torch.hypot(*(flow + warp(opposite, flow)))
-    stays_inside = _targets(flow).abs().amax(-1) <= 1
-    return stays_inside & (error_px < _ROUND_TRIP_PX + _ROUND_TRIP_SHARE * torch.hypot(*flow))
+    return stays_inside(flow) & (error_px < _ROUND_TRIP_PX + _ROUND_TRIP_SHARE * torch.hypot(*flow))
 
 
 def is_cut(frame: Tensor, other: Tensor, motion: Motion) -> bool:

@@ -26,7 +26,9 @@ from helpers import METRICS, ROOT, run
 
 VARIANTS = set(RUNNABLE) - set(BUILTINS)  # these need only the lite rows
 WITH_RECOVERY = {f"{name},highlights=true" for name in ("parallax", "bokehme", "mpib-3bg", "scatter")}
-ON_CLIPS = {"identity", "scatter", "deepfocus", "mpib", "bokehme", "parallax"}
+RECOVERING = {"scatter,highlights=true", "parallax,highlights=true"}  # which have rows for shapes and clips too
+STEADIED = "parallax,highlights=true,temporal=true"
+ON_CLIPS = {"identity", "scatter", "deepfocus", "mpib", "bokehme", "parallax", *RECOVERING, STEADIED}
 REFOCUSING = {f"{name}{step}" for name in ("parallax", "bokehme", "scatter") for step in ("", ",sharpen=true")}
 
 
@@ -77,7 +79,7 @@ def test_every_suite_has_whole_rows_of_every_method_that_applies(site):
         both = table[(table.dataset_id == part.set.dataset_id) & (table.track == part.track)]
         board = both[~both.beside_longer]
         due = {n for n in RUNNABLE if Variant.parse(n).card.apertures or not recipe.random_apertures}
-        due |= WITH_RECOVERY if suite.name in ("lights", "photo-only") else set()
+        due |= {"lights": WITH_RECOVERY, "photo-only": WITH_RECOVERY, "shapes": RECOVERING}.get(suite.name, set())
         due = {"refocus": {"identity", *REFOCUSING}, "video": ON_CLIPS}.get(suite.name, due)
         assert set(both.method) >= due
         assert set(board.method) >= due - VARIANTS
@@ -102,10 +104,10 @@ def test_no_board_or_picture_is_of_an_older_version_of_a_shipped_method():
     assert {record.track for record in ours} > {CLEAN, "blur:2", "erode:1"}
     for record in ours:
         assert record.card.version == version_of(record.method), (record.method, record.track)
-    pictured = {(one.name.partition(",")[0], one.version) for view in shipped_gallery().views for one in view.methods}
-    assert pictured == {(name, version_of(name)) for name in BUILTINS if name != "identity"}, "run docs/gallery.py"
-    reels = [reel for film in shipped_gallery().films for reel in film.reels if reel.name != "the input"]
-    assert {reel.version == version_of(reel.name) for reel in reels} == {True}, "run docs/gallery.py clips"
+    pictured = [one for view in shipped_gallery().views for one in view.methods]
+    assert {one.name.partition(",")[0] for one in pictured} == set(BUILTINS) - {"identity"}
+    pictured += [reel for film in shipped_gallery().films for reel in film.reels if reel.name != "the input"]
+    assert [one.name for one in pictured if one.version != version_of(one.name)] == [], "run docs/gallery.py"
 
 
 def test_gallery_shows_like_beside_like():
