@@ -11,7 +11,7 @@ from torch import Tensor
 
 from bokehbench import images
 from bokehbench.base.hashes import digest, sha256
-from bokehbench.base.progress import progress
+from bokehbench.base.progress import meter, progress
 from bokehbench.errors import BokehError, log
 from bokehbench.images.encode import can_write
 from bokehbench.images.original import ANIMATIONS, Original
@@ -62,8 +62,7 @@ def render_clip(inputs: Inputs, outputs: Outputs, settings: Settings, timing: Ti
         focuses = _between(shots.focuses or list(found.focuses), share)
         blurs = _between([lens.blur for lens in opening], share)
         lenses = [replace(opening[0], blur=blur, focus=focus) for blur, focus in zip(blurs, focuses)]
-        pictures = _rendered(footage, job, found, lenses, writer.done, map_files)
-        writer.write(progress(pictures, len(footage) - writer.done, "frames"))
+        writer.write(_rendered(footage, job, found, lenses, writer.done, map_files))
 
 
 def _check_request(inputs: Inputs, outputs: Outputs, shots: Shots, timing: Timing) -> None:
@@ -134,6 +133,11 @@ def _rendered(
             (lens,) = described_lenses([lenses[number]], disparity)
             yield Take(scene._replace(disparity=disparity, grain=found.grains[number]), lens, original)
 
-    for number, (take, picture) in enumerate(render_windows(job.runner, takes(), windows), first):
-        if number >= start:
-            yield job.finished(picture, take.scene, take.lens, seed=number), take.original
+    # A window's frames come all at once, so only the last of them tells how much time is left.
+    ends = {*(window.start for window in windows), len(footage)}
+    with meter("frames", len(footage), start) as report:
+        for number, (take, picture) in enumerate(render_windows(job.runner, takes(), windows), first):
+            if number >= start:
+                if number + 1 in ends:
+                    report(number + 1)
+                yield job.finished(picture, take.scene, take.lens, seed=number), take.original
