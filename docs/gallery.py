@@ -93,7 +93,7 @@ def renderings(showing: Showing, sample: Sample, stem: str) -> Iterator[tuple[fl
             picture = method(sample.image, sample.disparity, lens)
             score, words = scored(showing, sample, picture)
             file = saved(picture, f"{stem}-{name}")
-            yield score, Rendering(name=method.name, file=file, scores=words, version=card.version)
+            yield score, Rendering(name=method.name, file=file, scores=words, version=method.card.version)
 
 
 def credit_for(recipe: BaseRecipe, sample: Sample) -> str:

@@ -45,7 +45,10 @@ def test_runs_go_on_without_scoring_again():
     run("score", "pairs", "--method", "scatter", "--no-lpips", "--out", "results")
     run("score", "tiny", "--method", "scatter", "--size", 24, "--no-lpips", "--out", "results")
     run("score", "tiny", "--predictions", "predictions", "--no-lpips", "--out", "results")
-    assert {found.folder: found.read(0) for found in find_runs(Path("results"))} == before
+    after = {found.folder: found for found in find_runs(Path("results"))}
+    assert {folder: after.pop(folder).read(0) for folder in before} == before
+    # Only highlight recovery has changed since, so its new rows stand beside the old ones.
+    assert [found.record.card.version for found in after.values()] == ["1+highlights.2"]
     assert sum(len(found.scenes()) == 2 for found in find_runs(Path("results"))) == 6
 
 
