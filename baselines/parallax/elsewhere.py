@@ -21,7 +21,6 @@ _FRAMES_AWAY = (1, 2, 4, 6, 9, 12, 16, 20, 24)
 _EDGE_PX = 3  # the side of the square around a pixel that must lie on one surface, for its colour to be pure
 _LAYERS = 2  # of surfaces that are taken for each pixel
 _SAME_SURFACE = 0.05
-_NONE = -1
 
 
 class Elsewhere(NamedTuple):
@@ -41,16 +40,8 @@ class Elsewhere(NamedTuple):
         is_still, may_move = camera.stillness
         is_usable = is_still & np.stack([ndimage.morphological_gradient(own, _EDGE_PX) < STEP for own in values])
         return [
-            cls(
-                pictures,
-                values,
-                is_usable,
-                may_move,
-                camera.from_frame(t),
-                t,
-                frames_around(t, len(frames), _FRAMES_AWAY),
-            )
-            for t in range(len(frames))
+            cls(pictures, values, is_usable, may_move, matrices, t, frames_around(t, len(frames), _FRAMES_AWAY))
+            for t, matrices in enumerate(camera.matrices)
         ]
 
     def from_corner(self, left: int, top: int) -> Self:
@@ -64,7 +55,7 @@ class _Found(NamedTuple):
     """The nearest surfaces that other frames show under each pixel, from front to back. Each is [H, W, _LAYERS]."""
 
     disparity: np.ndarray  # -inf where there is none
-    frame: np.ndarray  # that shows it, or _NONE
+    frame: np.ndarray  # the number of the frame that shows it
 
 
 def completed(sheets: Sheets, visible: int, margin: int, elsewhere: Elsewhere, gamma: float) -> Sheets:
@@ -77,7 +68,7 @@ def completed(sheets: Sheets, visible: int, margin: int, elsewhere: Elsewhere, g
     behind_the_photo = np.where(sheets.alpha[visible] > 0, sheets.disparity[visible - 1] - STEP, -np.inf)
     ceiling = np.pad(behind_the_photo, margin, constant_values=np.inf)
     elsewhere, shape = elsewhere.from_corner(-margin, -margin), (*first.shape, _LAYERS)
-    found = _Found(np.full(shape, -np.inf, np.float32), np.full(shape, _NONE, np.int32))
+    found = _Found(np.full(shape, -np.inf, np.float32), np.zeros(shape, np.int32))
     for frame in elsewhere.order:
         _carry(elsewhere, frame, np.linalg.inv(elsewhere.matrices[frame]), ceiling, found)
     _merge(wide, first, found, elsewhere, gamma)
@@ -89,8 +80,10 @@ def _carry(elsewhere: Elsewhere, frame: int, matrix: np.ndarray, ceiling: np.nda
     """Add those pixels of another frame that land under `ceiling`, unless their surface was found there already."""
     height, width = ceiling.shape
     for (v, u), is_usable in np.ndenumerate(elsewhere.is_usable[frame]):
+        if not is_usable:
+            continue
         column, row, disparity = _moved(matrix, u, v, elsewhere.maps[frame, v, u])
-        if not (is_usable and -0.5 < column < width - 0.5 and -0.5 < row < height - 0.5):
+        if not (-0.5 < column < width - 0.5 and -0.5 < row < height - 0.5):
             continue
         x, y = int(column + 0.5), int(row + 0.5)
         for layer in range(_LAYERS if disparity < ceiling[y, x] else 0):
@@ -110,7 +103,7 @@ def _merge(sheets: Sheets, first: np.ndarray, found: _Found, elsewhere: Elsewher
     count = len(sheets.alpha)
     kept = np.empty((count + _LAYERS, 6), np.float32)  # disparity, alpha, least blur and light
     for (y, x), start in np.ndenumerate(first):
-        if found.frame[y, x, 0] == _NONE:
+        if found.disparity[y, x, 0] == -np.inf:
             continue
         total, least_blur = 0, np.inf if start else 0.0
         for sheet in range(start, count):
@@ -123,7 +116,7 @@ def _merge(sheets: Sheets, first: np.ndarray, found: _Found, elsewhere: Elsewher
                 total += 1
         for layer in range(_LAYERS):
             frame, disparity = found.frame[y, x, layer], found.disparity[y, x, layer]
-            if frame != _NONE:
+            if disparity > -np.inf:
                 u, v, _ = _moved(elsewhere.matrices[frame], x, y, disparity)
                 kept[total, 0], kept[total, 1], kept[total, 2] = max(disparity, 0), 1, least_blur
                 for channel in range(3):

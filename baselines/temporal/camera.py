@@ -19,7 +19,7 @@ _DISPARITY_WEIGHT = 0.05  # an error of 0.01 in disparity counts as much as 1 / 
 
 
 class Camera(NamedTuple):
-    poses: np.ndarray  # [T, 4, 4]: from the first frame's (column, row, 1, disparity) to each frame's
+    matrices: np.ndarray  # [T, T, 4, 4]: entry [t, u] leads from frame t's (column, row, 1, disparity) to frame u's
     stillness: Stillness
 
     @classmethod
@@ -29,11 +29,8 @@ class Camera(NamedTuple):
         for t, motion in enumerate(forward):
             step = _fitted(matches(maps[t], maps[t + 1], motion), _LEAST_ERROR_PX * scale[0, 0])
             poses[t + 1] = np.linalg.inv(scale) @ step @ scale @ poses[t]
-        return cls(poses, Stillness.of(frames, maps, poses))
-
-    def from_frame(self, t: int) -> np.ndarray:
-        """Return the matrices from frame `t` to every frame."""
-        return self.poses @ np.linalg.inv(self.poses[t])
+        matrices = poses @ np.linalg.inv(poses)[:, None]
+        return cls(matrices, Stillness.of(frames, maps, matrices))
 
 
 def _fitted(points: Matches, least_error: float) -> np.ndarray:

@@ -23,8 +23,11 @@ _FAINTEST = 1e-4
 
 def steadied_light(excess: Tensor, forward: Sequence[Motion], backward: Sequence[Motion]) -> Tensor:
     """Steady the light over white, `[T, 3, H, W]`, in place. The motions lead to the next frame, and back from it."""
-    for _ in range(_ROUNDS if excess.any() else 0):
-        _scale_to_means(excess, forward, backward)
+    if excess.any():
+        # A hidden lamp still counts, so a pixel drops out only where it leaves the frame.
+        ahead, back = ([Motion(one.flow, stays_inside(one.flow)) for one in way] for way in (forward, backward))
+        for _ in range(_ROUNDS):
+            _scale_to_means(excess, ahead, back)
     return excess
 
 
@@ -49,5 +52,5 @@ def _gathered(sums: Sequence[Tensor], to_previous: Sequence[Motion]) -> Iterator
     yield total
     for previous, motion in zip(sums, to_previous):
         total = total + torch.cat([previous, torch.ones_like(previous[:1])])
-        total = warp(total, motion.flow).mul_(_MEMORY * stays_inside(motion.flow))
+        total = warp(total, motion.flow).mul_(_MEMORY * motion.visible)
         yield total

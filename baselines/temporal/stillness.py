@@ -7,7 +7,8 @@ Much of a plain object that slides looks still, and so does a part that other fr
 which is seen through, and at about its depth, counts as moving too.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -34,9 +35,18 @@ class Stillness(NamedTuple):
     may_move: np.ndarray  # [T, LEVELS + 1, rows, columns]: the cells in which a surface may be part of a moving thing
 
     @classmethod
-    def of(cls, frames: Tensor, maps: Tensor, poses: np.ndarray) -> Self:
-        """`poses` lead from the first frame's (column, row, 1, disparity) to each frame's."""
-        return cls(*map(np.stack, zip(*thread_map(lambda t: _of_frame(t, frames, maps, poses), range(len(frames))))))
+    def of(cls, frames: Tensor, maps: Tensor, matrices: np.ndarray) -> Self:
+        """Find what stands still in a shot, given the `matrices` of its `Camera`."""
+
+        @lru_cache(3 * max(_FRAMES_AWAY))  # It holds a frame for as long as its neighbours need it.
+        def evidence(t: int) -> Tensor:
+            return _evidence(frames[t], maps[t])
+
+        def of_frame(t: int) -> tuple[np.ndarray, np.ndarray]:
+            others = frames_around(t, len(frames), _FRAMES_AWAY).tolist()
+            return _judged(maps[t], (_compared(evidence(t), maps[t], evidence(u), matrices[t, u]) for u in others))
+
+        return cls(*map(np.stack, zip(*thread_map(of_frame, range(len(frames))))))
 
 
 def frames_around(t: int, count: int, distances: Sequence[int]) -> np.ndarray:
@@ -45,15 +55,15 @@ def frames_around(t: int, count: int, distances: Sequence[int]) -> np.ndarray:
     return np.array([number for number in dict.fromkeys(numbers) if number != t], np.int64)
 
 
-def _of_frame(t: int, frames: Tensor, maps: Tensor, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    own, findings = _evidence(frames[t], maps[t]), torch.zeros((3, *maps.shape[1:]), dtype=torch.bool)
-    for other in frames_around(t, len(frames), _FRAMES_AWAY):
-        matrix = poses[other] @ np.linalg.inv(poses[t])
-        findings |= _compared(own, maps[t], _evidence(frames[other], maps[other]), matrix)
+def _judged(disparity: Tensor, comparisons: Iterable[Tensor]) -> tuple[np.ndarray, np.ndarray]:
+    """Return a frame's still pixels and the cells that may move, from its comparisons with other frames."""
+    findings = torch.zeros((3, *disparity.shape), dtype=torch.bool)
+    for comparison in comparisons:
+        findings |= comparison
     is_shown, is_seen_through, is_unlike = findings.numpy()
     rows, columns = (places // CELL_PX for places in np.indices(is_shown.shape, sparse=True))
     shape = LEVELS + 1, rows.max() + 1, columns.max() + 1
-    cells = np.ravel_multi_index(((LEVELS * maps[t].numpy()).astype(int), rows, columns), shape, "clip")
+    cells = np.ravel_multi_index(((LEVELS * disparity.numpy()).astype(int), rows, columns), shape, "clip")
     counts = np.bincount(cells[is_seen_through], minlength=np.prod(shape)).reshape(shape)
     may_move = ndimage.maximum_filter(counts >= _LEAST_PIXELS, _REACH)
     return is_shown & ~(is_seen_through | is_unlike | may_move.take(cells)), may_move
