@@ -22,7 +22,6 @@ class Network:
     foreign_suffixes: tuple[str, ...] = ()  # of other people's files that can take its place
     authors: tuple["AuthorsFile", ...] = ()  # which together take its place
     learns_from_estimates: bool = False  # its Task uses a depth model's maps, where the scenes have them
-    version: int = 1  # of a step. A later one joins the version of every method that takes the step
 
     @property
     def file_names(self) -> list[str]:
@@ -53,17 +52,16 @@ class Option:
     default: bool | int | float | str
     words: str  # for a row's title, when it has another value. They may hold {} for that value
     takes_function: bool = False  # of a user's, as file.py:attr
+    version: int = 1  # of a step. A later one joins the version of every method that takes the step
 
 
 # The steps that every built-in method takes first, if their options ask.
-RECOVERY = Network(
-    "highlights", "bokehbench.baselines.highlights.task:HighlightsTask", runs_with={"highlights": True}, version=2
-)
+RECOVERY = Network("highlights", "bokehbench.baselines.highlights.task:HighlightsTask", runs_with={"highlights": True})
 SHARPENING = Network("sharpen", "bokehbench.baselines.sharpen.task:SharpenTask", runs_with={"sharpen": True})
 STEPS = (SHARPENING, RECOVERY)
 STEP_OPTIONS = {
     "sharpen": Option(False, "sharpening"),
-    "highlights": Option(False, "highlight recovery"),
+    "highlights": Option(False, "highlight recovery", version=2),
     "temporal": Option(False, "steadying"),  # It has no network, and makes a video method.
 }
 

@@ -163,7 +163,8 @@ class Variant:
         description = card.description + "".join(f" Before it comes {STEP_OPTIONS[one.name].words}." for one in steps)
         if self.is_temporal:
             description += " Its inputs are steadied along the clip's estimated motion."
-        version = card.version + "".join(f"+{step.name}.{step.version}" for step in steps if step.version > 1)
+        later = {key: step.version for key, step in STEP_OPTIONS.items() if self.options.get(key) and step.version > 1}
+        version = card.version + "".join(f"+{key}.{number}" for key, number in later.items())
         is_video = card.video or self.is_temporal
         return card.model_copy(update={"description": description, "version": version, "video": is_video})
 

@@ -38,9 +38,9 @@ def test_packing_keeps_every_stored_value_and_writes_the_newest_version():
     assert {record["format_version"] for record in records} == {RunRecord.model_fields["format_version"].default}
 
 
-def test_runs_go_on_without_scoring_again():
+def test_runs_go_on_without_scoring_again_unless_their_method_has_changed():
     before = {found.folder: found.read(0) for found in find_runs(Path("results"))}
-    methods = ("--method", "scatter,highlights=true", "method.py:render", "--metric", "method.py:absolute")
+    methods = ("--method", "scatter", "scatter,highlights=true", "method.py:render", "--metric", "method.py:absolute")
     run("score", "lights", *methods, "--no-lpips", "--out", "results")
     run("score", "pairs", "--method", "scatter", "--no-lpips", "--out", "results")
     run("score", "tiny", "--method", "scatter", "--size", 24, "--no-lpips", "--out", "results")
@@ -49,7 +49,7 @@ def test_runs_go_on_without_scoring_again():
     assert {folder: after.pop(folder).read(0) for folder in before} == before
     # Only highlight recovery has changed since, so its new rows stand beside the old ones.
     assert [found.record.card.version for found in after.values()] == ["1+highlights.2"]
-    assert sum(len(found.scenes()) == 2 for found in find_runs(Path("results"))) == 6
+    assert sum(len(found.scenes()) == 2 for found in find_runs(Path("results"))) == 7
 
 
 def test_checkpoint_resumes():
