@@ -47,11 +47,12 @@ def suites_text(boards: Sequence[Board]) -> str:
     columns += [TableColumn(column.group, [column.cells[number] for number in shown]) for column in table.columns[1:]]
     lines = [
         "Figures are PSNR against the true picture, in dB, and higher is better. An empty cell was not scored.\n"
-        "Methods get the true depth, unless a column says otherwise.",
+        'Methods get the true depth, except in the column "Photo only".',
         "",
         *(f"- **{group.title}** {_scored(group)}" for group in groups),
         "- **Highlight recovery** first estimates how bright each clipped lamp was. "
         "**Sharpening** first undoes the input's blur. **Steadying** uses a clip's other frames too.",
+        "- **MPIB** fills in the background that the foreground hides, either once or for each of three depths.",
         *(f"- {line}" for line in row_notes([standing for name in names for standing in methods[name]])),
     ]
     return "\n".join([as_markdown(Table(columns)), "", *lines])

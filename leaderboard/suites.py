@@ -116,7 +116,7 @@ SUITES = (
     Suite(
         "lights",
         "Highlights",
-        "This suite tests how well a method turns lamps and sky that clipped to white into bokeh balls.",
+        "This suite tests how well a method makes bokeh balls from overexposed lamps and sky.",
         (Part(_LIGHTS),),
         rank_by="psnr_hl",
         beside=("ssim_hl",),

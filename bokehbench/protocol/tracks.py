@@ -14,8 +14,8 @@ SHARP, BLURRED = "sharp", "blurred"
 INPUTS = {SHARP: "", BLURRED: "bokehbench.harness.refocused:refocused"}
 # What a target asks for where the input is blurred, or what the lens does in a clip; and its heading in a table.
 JOBS = {
-    "sharp": "To sharp",
-    "aperture": "Same focus",
+    "sharp": "Deblurring",
+    "aperture": "Another aperture",
     "focus": "Another focus",
     "follow": "Follow focus",
     "pull": "Focus pull",

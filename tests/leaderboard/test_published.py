@@ -171,7 +171,7 @@ def test_first_screen_has_the_metric_and_the_leaders_and_nothing_is_too_wide(pag
         page.click(f"nav a[href='#{suite.name}']")
         assert on_screen(page.locator(f"#{suite.name} tbody td:visible").first, width, height), suite.name
     jobs = page.inner_text("#refocus .jobs")
-    assert ("To sharp" in jobs, "identity" in jobs) == (True, True)
+    assert ("Deblurring" in jobs, "identity" in jobs) == (True, True)
     assert "The input: PSNR" in page.locator("#refocus h3:text('Making a picture sharp') + .hero").inner_text()
     page.evaluate("document.querySelectorAll('details').forEach(box => { box.open = true; })")
     assert page.evaluate("document.documentElement.scrollWidth") <= width

@@ -72,7 +72,7 @@ def test_exported_pictures_score_as_the_method_and_tables_part_the_jobs(data, tm
     (board,) = load_boards([tmp_path / "r"])
     names = ["identity", "same", "scatter,sharpen=true"]
     columns = breakdown_columns(board, "job", names)
-    assert [column.head for column in columns] == ["To sharp", "Same focus", "Another focus"]
+    assert [column.head for column in columns] == ["Deblurring", "Another aperture", "Another focus"]
     assert all(column.cells[0].text == column.cells[1].text for column in columns)
     assert float(columns[0].cells[2].text) > float(columns[0].cells[0].text)
 
