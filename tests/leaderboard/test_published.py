@@ -15,6 +15,7 @@ from bokehbench.formats.shipped import published_times
 from bokehbench.generator.recipes import RECIPES
 from bokehbench.harness.probe import summary, tiny_scene
 from bokehbench.isolation import Surroundings, open_method
+from bokehbench.leaderboard import ablation
 from bokehbench.leaderboard.boards import load_boards
 from bokehbench.leaderboard.pictures import shipped_gallery
 from bokehbench.leaderboard.suites import SUITES, official_sets, suite_of
@@ -60,20 +61,28 @@ def test_published_tables_are_the_ones_that_the_rows_give(boards):
     assert [path.name for path, text in pages.items() if path.read_text() != text] == [], "run docs/tables.py"
 
 
-def test_published_leads_over_scatter_are_the_ones_that_the_rows_give(site):
+@pytest.mark.parametrize(
+    ("board", "base", "methods", "columns"),
+    [
+        ("{}", "scatter", ("mpib-3bg", "mpib", "deepfocus", "deeplens", "sterefo", "rvr", "gather"), (1, 3)),
+        ("{} (ablation)", "mpib", tuple(ablation.VARIANTS)[1:], (1, 2)),
+    ],
+)
+def test_published_differences_are_the_ones_that_the_rows_give(site, board, base, methods, columns):
     scores = pd.read_csv(site / "leaderboard.csv").set_index(["dataset", "method"])[["psnr", "psnr_ob"]]
     lines = (ROOT / "docs/results.md").read_text().partition("## Against the MPIB paper")[2].splitlines()
-    for method in ("mpib-3bg", "mpib", "deepfocus", "deeplens", "sterefo", "rvr", "gather"):
-        (cells,) = (line.split(" | ") for line in lines if line.startswith(f"| `{method}` | "))
-        for cell, name in ((cells[1], "test-constant"), (cells[3], "test-varying")):
-            lead = scores.loc[name, method] - scores.loc[name, "scatter"]
-            assert cell == f"{lead.psnr:+.1f} / {lead.psnr_ob:+.1f}", method
+    for method in methods:
+        (cells,) = (line.strip(" |").split(" | ") for line in lines if line.startswith(f"| `{method}` | "))
+        for column, name in zip(columns, map(board.format, ("test-constant", "test-varying"))):
+            lead = scores.loc[name, method] - scores.loc[name, base]
+            assert cells[column] == f"{lead.psnr:+.1f} / {lead.psnr_ob:+.1f}", method
 
 
 def test_every_suite_has_whole_rows_of_every_method_that_applies(site):
     table = pd.read_csv(site / "leaderboard.csv")
     assert set(table.status) == {"ranked", "reference"}
     assert table.notes.isna().all()
+    assert set(table[table.track == "ablation"].scenes) == {20}
     for suite, part in ((one, part) for one in SUITES for part in one.parts):
         recipe = RECIPES[part.set.name]
         both = table[(table.dataset_id == part.set.dataset_id) & (table.track == part.track)]
