@@ -9,7 +9,7 @@ from bokehbench.protocol.aperture import Aperture
 from bokehbench.protocol.lens import Lens
 from bokehbench.protocol.method import Card, Method
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "Aperture",
     "BokehError",
