@@ -5,6 +5,7 @@ or 400. It pays from about 64 channels on, and float32 rounding errors are some 
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 _POINTS = (0, 1, -1, 0.5, -0.5, 2, -2)
 _TILE = len(_POINTS) + 1
 _TILES_AT_ONCE = 256
+_LEAST_PIXELS = 300  # With fewer, reading the larger filters takes longer than the plain convolution does.
 
 
 def _evaluation(terms: int) -> Tensor:
@@ -30,13 +32,20 @@ class Winograd:
 
     def __init__(self, layer: nn.Conv2d) -> None:
         size = layer.kernel_size[0]
-        self.step, self.padding, self.bias = _TILE - size + 1, size // 2, layer.bias
+        self.layer, self.step, self.padding = layer, _TILE - size + 1, size // 2
         self.inward, self.outward = _evaluation(_TILE).inverse().T.float(), _evaluation(self.step).T.float()
-        spread = _evaluation(size)
-        filters = (row @ layer.weight.double() @ spread.T for row in spread)
-        self.filters = torch.cat([part.permute(2, 1, 0).float() for part in filters]).contiguous()  # [64, C, outputs]
+
+    @cached_property
+    def filters(self) -> Tensor:
+        """Return the transformed filters, as [64, C, outputs]."""
+        spread = _evaluation(self.layer.kernel_size[0])
+        filters = (row @ self.layer.weight.double() @ spread.T for row in spread)
+        return torch.cat([part.permute(2, 1, 0).float() for part in filters]).contiguous()
 
     def __call__(self, batch: Tensor) -> Tensor:
+        return self.layer(batch) if batch[0, 0].numel() < _LEAST_PIXELS else self.by_tiles(batch)
+
+    def by_tiles(self, batch: Tensor) -> Tensor:
         (_, channels, height, width), step, pad = batch.shape, self.step, self.padding
         down, across = math.ceil(height / step), math.ceil(width / step)
         margins = 0, 0, pad, pad + across * step - width, pad, pad + down * step - height
@@ -46,5 +55,5 @@ class Winograd:
         for part, target in zip(tiles.split(rows, 2), out.split(rows)):
             products = _along_both(self.inward, part).view(_TILE**2, -1, channels) @ self.filters
             blocks = _along_both(self.outward, products).view(step, step, len(target), across, -1)
-            torch.add(blocks.permute(2, 0, 3, 1, 4), self.bias, out=target)  # type: ignore[arg-type]
+            torch.add(blocks.permute(2, 0, 3, 1, 4), self.layer.bias, out=target)  # type: ignore[arg-type]
         return out.view(1, down * step, across * step, -1)[:, :height, :width].contiguous().permute(0, 3, 1, 2)

@@ -10,4 +10,4 @@ from bokehbench.base.winograd import Winograd
 def test_winograd_matches_the_plain_convolution(size, shape):
     torch.manual_seed(0)
     layer, batch = torch.nn.Conv2d(5, 7, size, padding=size // 2), torch.rand(1, 5, *shape)
-    torch.testing.assert_close(Winograd(layer)(batch), layer(batch), atol=3e-5, rtol=0)
+    torch.testing.assert_close(Winograd(layer).by_tiles(batch), layer(batch), atol=3e-5, rtol=0)

@@ -31,11 +31,13 @@ def test_psnr_and_ssim_match_scikit_image_and_the_band_averages_the_error_map():
     assert direct_ssim_map(PREDICTION, TRUTH).numpy() == pytest.approx(ssim_map[5:-5, 5:-5].mean(2), abs=TWIN)
 
 
-def test_lpips_matches_the_packages_own_call():
+@pytest.mark.parametrize("tiles", [1, 5])  # Only the larger picture takes Winograd's convolutions.
+def test_lpips_matches_the_packages_own_call(tiles):
     network = perceptual_network(torch.device("cpu"))
-    expected = float(network(PREDICTION[None], TRUTH[None], normalize=True))
+    prediction, truth, band = (part.tile(tiles, tiles) for part in (PREDICTION, TRUTH, BAND))
+    expected = float(network(prediction[None], truth[None], normalize=True))
     assert expected > 0.001
-    assert metrics.score(PREDICTION, TRUTH, BAND)["lpips"] == pytest.approx(expected, rel=TWIN)
+    assert metrics.score(prediction, truth, band)["lpips"] == pytest.approx(expected, rel=TWIN)
 
 
 @needs_shared
