@@ -1,5 +1,7 @@
 import os
 import shutil
+from dataclasses import replace
+from pkgutil import resolve_name
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # two test processes share the cores
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process that a test starts compiles the package again
@@ -8,7 +10,10 @@ import pytest
 import safetensors.torch
 import torch
 from hypothesis import settings
+from processes import ForkedHost
 
+from bokehbench.isolation import supervisor
+from bokehbench.methods.catalogue import networks
 from helpers import EXAMPLE, LIGHTS, run
 
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
@@ -28,6 +33,21 @@ def offline(tmp_path_factory):
         patch.setenv("BOKEHBENCH_CACHE", str(folder / "cache"))
         patch.setenv("HF_DATASETS_OFFLINE", "1")
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_imports():
+    """Fork each method's process from one that has imported torch. Yield the product's own way to start it."""
+    with pytest.MonkeyPatch.context() as patch:
+        start = supervisor._start
+        patch.setattr(supervisor, "_start", ForkedHost)
+        yield start
+
+
+@pytest.fixture
+def new_interpreters(shared_imports, monkeypatch):
+    """Start each method's process as the product does, for a test of what such a process begins with."""
+    monkeypatch.setattr(supervisor, "_start", shared_imports)
 
 
 @pytest.fixture(scope="session")
@@ -57,6 +77,15 @@ def lights(tmp_path_factory, offline):
     folder = tmp_path_factory.mktemp("data") / "mini-lights"
     run("generate", LIGHTS, "--out", folder)
     return folder
+
+
+@pytest.fixture
+def short_draws(monkeypatch):
+    """Have training make its crops for two steps at a time, and not for hundreds of steps that a test never takes."""
+    for name in networks():
+        schedules = resolve_name(networks()[name].task).schedules
+        for preset, schedule in schedules.items():
+            monkeypatch.setitem(schedules, preset, replace(schedule, steps_per_draw=min(schedule.steps_per_draw, 2)))
 
 
 @pytest.fixture

@@ -16,6 +16,24 @@ _GUARD = ["/bin/sh", "-c", "trap '' HUP TERM; read _; kill -s KILL 0"]
 _DYING_SECONDS = 5
 
 
+def _start(
+    command: Sequence[str],
+    line: socket.socket,
+    arguments: Sequence[str],
+    folder: str,
+    environment: Mapping[str, str],
+    group: int,
+) -> subprocess.Popen[bytes]:
+    return subprocess.Popen(
+        [*command, str(line.fileno()), *arguments],
+        cwd=folder,
+        env=environment,
+        stdin=subprocess.DEVNULL,
+        pass_fds=[line.fileno()],
+        process_group=group,
+    )
+
+
 class Supervised:
     """Runs `command`, followed by the number of its end of `line` and then by `arguments`."""
 
@@ -29,14 +47,7 @@ class Supervised:
         self.overdue: float | None = None
         self.guard = subprocess.Popen(_GUARD, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, process_group=0)
         with theirs:
-            self.process = subprocess.Popen(
-                [*command, str(theirs.fileno()), *arguments],
-                cwd=folder,
-                env=environment,
-                stdin=subprocess.DEVNULL,
-                pass_fds=[theirs.fileno()],
-                process_group=self.guard.pid,
-            )
+            self.process = _start(command, theirs, arguments, folder, environment, self.guard.pid)
         self.watcher = threading.Thread(target=self._watch, daemon=True)
         self.watcher.start()
 

@@ -215,7 +215,7 @@ def test_render_gives_the_cpus_picture(tmp_path, kind):
         "outlines",
     ],
 )
-def test_training_step(small, tmp_path, monkeypatch, kind, network):
+def test_training_step(small, short_draws, tmp_path, monkeypatch, kind, network):
     loaders, layouts, make_loader, normalise = [], set(), torch.utils.data.DataLoader, torch.nn.functional.batch_norm
 
     def loader(*arguments, num_workers, **options):

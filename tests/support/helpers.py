@@ -1,17 +1,10 @@
 """Scenes with known answers, tolerances, and ways to run the command line."""
 
 import json
-import multiprocessing
-import os
 import runpy
-import signal
-import subprocess
-import sys
-import tempfile
 import time
 import zlib
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -80,47 +73,6 @@ def refused(*arguments):
     result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
     assert result.exit_code != 0, result.output
     return result.output
-
-
-_FORKS = multiprocessing.get_context("forkserver")
-
-
-def _command(arguments, folder, environment, log):
-    os.chdir(folder)
-    os.environ.update(environment)
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-    for stream in (1, 2):
-        os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), stream)
-    main(arguments)
-
-
-class Job:
-    """A command in a process of its own. It is forked from one that has done the imports, which take 2 s."""
-
-    def __init__(self, *arguments):
-        _FORKS.set_forkserver_preload(["helpers", "bokehbench.harness.scoring", "bokehbench.generator.generate"])
-        self.log = Path(tempfile.mkdtemp(), "log")
-        self.log.touch()
-        words = list(map(str, arguments))
-        self.process = _FORKS.Process(target=_command, args=(words, os.getcwd(), dict(os.environ), self.log))
-        with patch.dict(os.environ, PYTHONPATH=os.pathsep.join(map(str, [Path(__file__).parent, ROOT]))):
-            self.process.start()
-        self.pid = self.process.pid
-
-    def wait(self):
-        self.process.join()
-        return self.process.exitcode
-
-    def output(self):
-        self.wait()
-        return self.log.read_text()
-
-
-def start(*arguments):
-    """Start a command in a new interpreter."""
-    return subprocess.Popen(
-        [sys.executable, "-m", "bokehbench", *map(str, arguments)], stderr=subprocess.PIPE, text=True
-    )
 
 
 def wait_for(condition):

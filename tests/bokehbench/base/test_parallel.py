@@ -12,13 +12,14 @@ from unittest.mock import patch
 import psutil
 import pytest
 import torch
+from processes import Job, start
 
 from bokehbench.base import files, parallel, sizing
 from bokehbench.base.parallel import Execution
 from bokehbench.formats.results import find_runs
 from bokehbench.generator import writer
 from fake_gpu import FakeGpu
-from helpers import EXAMPLE, Job, contents, refused, run, scores, start, wait_for
+from helpers import EXAMPLE, contents, refused, run, scores, wait_for
 
 GENERATE = ("generate", Path(__file__).with_name("small.toml"), "--out")
 SCORE = ("--method", "rvr", "scatter", "--no-lpips", "--scenes", 6, "--out")

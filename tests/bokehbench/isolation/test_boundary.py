@@ -63,7 +63,7 @@ def dimmed(data, gain):
     return scored(data, lambda image, disparity, lens: image * gain)
 
 
-def test_methods_that_each_take_over_the_process_run_as_they_would_alone(data, tmp_path):
+def test_methods_that_each_take_over_the_process_run_as_they_would_alone(data, tmp_path, new_interpreters):
     before = read_switches()
     found = scored(data, [project(tmp_path / "one", 1.0), project(tmp_path / "two", 0.5), "rvr"])
     assert np.array_equal(found, np.concatenate([dimmed(data, 1.0), dimmed(data, 0.5), scored(data, "rvr")]))

@@ -10,11 +10,12 @@ import numpy as np
 import psutil
 import pytest
 import torch
+from processes import Job
 
 from bokehbench import BokehError, evaluate
 from bokehbench.formats.results import find_runs
 from bokehbench.harness import running
-from helpers import Job, board, refused, wait_for
+from helpers import board, refused, wait_for
 
 QUICK = {"scenes": 1, "lpips": False}
 
@@ -31,7 +32,7 @@ def has_ended(pid):
         return True
 
 
-def test_method_may_spawn_workers_cache_by_its_name_and_read_no_stdin_under_any_spelling(data):
+def test_method_may_spawn_workers_cache_by_its_name_and_read_no_stdin_under_any_spelling(data, new_interpreters):
     Path("my.py").write_text(
         "import multiprocessing, os, pickle, sys\n"
         "def tile(values):\n    return values\n"

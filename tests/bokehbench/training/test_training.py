@@ -22,6 +22,8 @@ from bokehbench.training.data import Batches, Loader
 from bokehbench.training.sources import at_random
 from helpers import refused, run, save_tiny_dpt, texture
 
+pytestmark = pytest.mark.usefixtures("short_draws")
+
 
 @pytest.fixture(scope="module")
 def shards(tmp_path_factory):
