@@ -58,6 +58,8 @@ class RunRecord(Record):
     time: str  # when it was last asked for, UTC
     # For a hash of each place where a user's code or pictures were, when the method was last asked for from there.
     sources: dict[str, str] = Field(default={})
+    # For each of those sources, a hash of its path from the results folder, which is the same when both have moved.
+    relative_places: dict[str, str] = Field(default={})
     is_checked: bool = False  # `score` compared it with the rows of other boards, or the pictures' names with the track
     columns: tuple[Column, ...] = ()  # in the order in which they were last asked for
     rank_by: str = ""  # these three are as in the dataset's manifest
@@ -119,6 +121,7 @@ class RunRecord(Record):
                 "scenes": max(self.scenes, other.scenes),
                 "columns": columns,
                 "sources": sources,
+                "relative_places": other.relative_places | self.relative_places,
                 "probes": self.probes | other.probes,  # so that many tiny changes cannot add up unnoticed
                 "is_checked": self.is_checked or other.is_checked,
             }

@@ -1,5 +1,6 @@
 """What can be scored: a method, the oracle, or a set of predictions. Entries travel to workers by pickle."""
 
+import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
@@ -62,6 +63,12 @@ class Description:
     spread: float = 0.0  # how far another seed moves the probes
     is_unseeded: bool = False  # they move even when the seed does not
     is_checked: bool = True  # it is known to be for this track, which cannot be said of all predictions
+    place: tuple[object, ...] = ()  # what `source` stands for: the paths, and any attribute and options
+
+    def place_from(self, folder: Path) -> str:
+        """Return a hash of where the method is, as seen from a folder. It stays when both are moved together."""
+        start = folder.resolve()
+        return digest([os.path.relpath(one.resolve(), start) if isinstance(one, Path) else one for one in self.place])
 
     @property
     def fingerprint(self) -> str:

@@ -83,6 +83,7 @@ class Examination:
         if is_reserved(as_printed(name)) and not is_own:
             raise BokehError(f"'{as_printed(name)}' is a built-in method's name; give yours another with --name.")
         time = now()
+        places = {description.source: description.place_from(self.out)} if self.out and description.place else {}
         return RunRecord(
             dataset=manifest.name,
             dataset_id=manifest.dataset_id,
@@ -100,6 +101,7 @@ class Examination:
             release=bokehbench.__version__,
             time=time,
             sources={description.source: time},
+            relative_places=places,
             is_checked=description.is_checked,
             columns=tuple(columns),
             rank_by=manifest.rank_by,

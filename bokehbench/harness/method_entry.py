@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
@@ -146,17 +147,19 @@ class MethodEntry:
         name = self.source
         if isinstance(name, MethodName) and name.target:
             attribute = name.entry_point or name.target.attribute
+            place = facts.file, attribute, *chain(*name.options.items())
             what = name.entry_point or str(name.target._replace(where=Path(name.target.resolved().where).name))
             for key, value in name.options.items():  # a checkpoint's place is the source, and its content the method
                 attribute += f",{key}={value}"
                 what += f",{key}={weights[key] if key in name.files else value}"
         else:
             attribute = getattr(name, "__qualname__", own_name)
-            what = source_text(name)
+            what, place = source_text(name), (facts.file, attribute)
         source = digest(str(facts.file), attribute)
         if self.seed:
             facts = replace(facts, name=f"{facts.name},seed={self.seed}")
-        return Description(facts, [what, code, self.seed] if self.seed else [what, code], weights, source)
+        content = [what, code, self.seed] if self.seed else [what, code]
+        return Description(facts, content, weights, source, place=place)
 
     def gives(self, call: str, stored: tuple[float, ...], device: torch.device, rounding: float) -> bool:
         """Say whether the method, as it is now, could have given a stored probe."""

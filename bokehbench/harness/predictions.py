@@ -107,7 +107,8 @@ class Predictions:
         # Whoever made the pictures had each lens's shape in lenses.csv.
         facts = with_card(Facts(self.source.stem, "predictions", Card(apertures=True)), card)
         is_checked = self.is_vouched_for or "" not in self.tags
-        return Description(facts, hashes, weight_hashes(facts), digest(str(self.source)), is_checked=is_checked)
+        source, weights = digest(str(self.source)), weight_hashes(facts)
+        return Description(facts, hashes, weights, source, is_checked=is_checked, place=(self.source,))
 
     def start(self, device: torch.device) -> None:
         """Do nothing, since files need no loading."""

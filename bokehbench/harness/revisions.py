@@ -50,6 +50,10 @@ class Candidate:
     feed: Feed
     out: Path
 
+    def _namesakes(self, folder: Path) -> list[Run]:
+        runs = runs_among(folder.glob(f"[!.]*/{slug(self.record.method)}-{'[0-9a-f]' * 12}*"))
+        return [run for run in runs if run.record.identity[:2] == self.record.identity[:2]]
+
     def _stored(self, folder: Path) -> dict[str, list[Run]]:
         """Return the runs that have this method's name and files, by their revision, with those of its board first.
 
@@ -57,11 +61,9 @@ class Candidate:
         """
         ours = self.record
         revisions = defaultdict(list)
-        runs = runs_among(folder.glob(f"[!.]*/{slug(ours.method)}-{'[0-9a-f]' * 12}*"))
-        for run in sorted(runs, key=lambda run: run.record.board != ours.board):
+        for run in sorted(self._namesakes(folder), key=lambda run: run.record.board != ours.board):
             theirs = run.record
-            has_same_files = (theirs.identity[:2], theirs.fingerprint) == (ours.identity[:2], ours.fingerprint)
-            if has_same_files and (ours.origin == "code" or theirs.board == ours.board):
+            if theirs.fingerprint == ours.fingerprint and (ours.origin == "code" or theirs.board == ours.board):
                 revisions[theirs.revision].append(run)
         return revisions
 
@@ -131,7 +133,7 @@ class Candidate:
             runs = [run for own in stored.values() for run in own]
             if not all(_place(run) in findings for run in runs):
                 return None
-            record = self.record.model_copy(update={"revision": self._revision(stored, findings)})
+            record = self._with_earlier_places().model_copy(update={"revision": self._revision(stored, findings)})
             ours = [run for run in runs if run.record.board == record.board and findings[_place(run)]]
             if not (record.is_checked or ours or record.track == CLEAN):
                 raise BokehError(_UNCHECKED.format(name=record.method, track=record.track))
@@ -147,6 +149,23 @@ class Candidate:
         if stored and not any(findings[revision, None] for revision in stored):
             log.info("%s gives other pictures than before, so it is scored afresh; the old rows stay", record.method)
         return opened
+
+    def _with_earlier_places(self) -> RunRecord:
+        """Return the record, with the places where the method lay before it was moved or copied with its results.
+
+        An edit then still replaces the old revision. Once the results know the method's present place, only the runs
+        from there count, since another person's results may have been merged into them.
+        """
+        ours, records = self.record, [run.record for run in self._namesakes(self.out)]
+        records = [theirs for theirs in records if theirs.sources.keys() & ours.sources] or records
+        places = {
+            source: place
+            for theirs in records
+            for source, place in theirs.relative_places.items()
+            if place in ours.relative_places.values()
+        }
+        sources = dict.fromkeys([*places, *ours.sources], ours.time)
+        return ours.model_copy(update={"sources": sources, "relative_places": places | ours.relative_places})
 
     def _revision(self, stored: dict[str, list[Run]], findings: Findings) -> str:
         times = {

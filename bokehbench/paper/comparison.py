@@ -66,7 +66,8 @@ class Comparison:
 
 
 def _places_of(method: str, boards: Sequence[Board], dataset: Dataset, track: str) -> dict[Board, Standing]:
-    own = {board: one for board in boards for one in board.standings if _is_named(one, method)}
+    named = [(board, one) for board in boards for one in board.standings if _is_named(one, method)]
+    own = dict(sorted(named, key=lambda pair: pair[1].record.time))  # Of two namesakes, the one scored last counts.
     if not own:
         names = (name for board in boards for name in board.by_name)
         raise BokehError(f"no row on {dataset.folder} is named '{method}'; {nearest(method, names)}")

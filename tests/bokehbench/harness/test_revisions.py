@@ -57,6 +57,30 @@ def test_change_that_nothing_lists_retires_the_rows_of_every_board_until_it_is_u
     assert (board("rows").psnr.iloc[0], len(board("rows"))) == (pytest.approx(before), 2)
 
 
+def score_in(project, data, gain):
+    Path(project).mkdir(exist_ok=True)
+    Path(project, "my.py").write_text(f"render = lambda image, disparity, lens: image * {gain}")
+    return evaluate(data, f"{project}/my.py:render", out=f"{project}/rows", **QUICK).psnr.mean()
+
+
+@pytest.mark.parametrize("carry", [shutil.move, shutil.copytree])
+def test_edit_replaces_the_old_revision_after_the_project_has_moved_with_its_results(data, carry):
+    score_in("here", data, 0.9)
+    evaluate(data, "rvr", out="here/rows", **QUICK)
+    carry("here", "there")
+    for gain in (0.8, 0.9, 0.7):
+        score = score_in("there", data, gain)
+        assert board("there/rows").psnr.drop("rvr").to_dict() == {"my:render": pytest.approx(score)}
+    run("paper", "there/rows", "--method", "there/my.py:render", "--data", data, "--out", "paper")
+    assert "among the 2 methods" in Path("paper/results.tex").read_text()
+
+
+def test_two_projects_of_one_layout_both_stay_when_their_results_are_merged_and_one_is_edited(data):
+    hers, _ = score_in("hers", data, 0.9), score_in("his", data, 0.8)
+    shutil.copytree("hers/rows", "his/rows", dirs_exist_ok=True)
+    assert [hers, score_in("his", data, 0.7)] == pytest.approx(board("his/rows").psnr.tolist())
+
+
 def test_change_that_only_the_tiny_scene_shows_starts_afresh_too(data):
     evaluate(data, second_stage, out="rows", **QUICK)
     SETTINGS.update(tiny=0.5, calls=0)
