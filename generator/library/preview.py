@@ -29,6 +29,7 @@ from bokehbench.generator.meshes.preview import portrait
 from bokehbench.generator.meshes.source import Listing
 from bokehbench.generator.recipe_keys import FolderSplit
 from bokehbench.generator.recipes import RECIPES
+from bokehbench.images.captions import font
 from bokehbench.images.encode import to_bytes, writer_for
 
 _TILE_PX, _CAPTION_LINES, _LINE_PX, _COLUMNS, _A_SHEET = 256, 6, 14, 6, 48
@@ -111,8 +112,8 @@ def _kept_names(found: Sequence[Placed]) -> set[str]:
 
 def _total(title: str, usable: Sequence[Placed], count: int) -> str:
     kept = _kept_names(usable)
-    counts = Counter(file.place.splits[0] for file in usable if file.name in kept)
-    parts = [f"{counts[split]:,} {split}" for split in ("train", "validation", "test") if counts[split]]
+    counts = Counter(file.place.splits[-1] for file in usable if file.name in kept)
+    parts = [f"{counts[split]:,} {split}" for split in ("fit", "validation", "test")]
     if count > len(kept):
         parts.append(f"{count - len(kept):,} not used")
     return f"{title}: {', '.join(parts)}"
@@ -190,7 +191,7 @@ def _sheet(tiles: list[_Tile]) -> Image.Image:
         picture = tile.draw() if tile.draw else Image.new("RGB", (_TILE_PX, _TILE_PX), "mistyrose")
         sheet.paste(ImageOps.pad(picture, (_TILE_PX, _TILE_PX), color="white", centering=(0.5, 1)), (left, top))
         lines = [(" ".join(tile.name.split())[-40:], "black"), (tile.facts, "black")]
-        lines += [(line, "red") for line in textwrap.wrap("; ".join(tile.warnings), 44, max_lines=_CAPTION_LINES - 2)]
+        lines += [(line, "red") for line in textwrap.wrap("; ".join(tile.warnings), 42, max_lines=_CAPTION_LINES - 2)]
         for row, (line, colour) in enumerate(lines):
-            pen.text((left, top + _TILE_PX + row * _LINE_PX), line, colour, font_size=12)
+            pen.text((left, top + _TILE_PX + row * _LINE_PX), line, colour, font(11))
     return sheet

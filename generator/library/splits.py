@@ -148,9 +148,9 @@ def in_split(found: Sequence[AnyPlaced], split: Split, root: Path, what: str) ->
         raise BokehError(f"{root}: holds no usable {what}; check the path, or add some.")
     problem = f"{root}: none of its {len(found)} {what} is in the {split} split"
     if split in ("fit", "validation") and any("train" in file.place.splits for file in found):
-        raise BokehError(f"{problem}, since about a fifth of the train split is held out for validation; add more.")
+        raise BokehError(f"{problem}, since each one's hash decides whether it is for fitting or validation; add more.")
     if all(file.place >= Place.TRAIN_FIT for file in found):
         use = "testing" if split != "test" else "training"
         raise BokehError(f"{problem}, since the folders' names or --folder-split keep them for {use}; give others.")
     side = "test" if split == "test" else "train"
-    raise BokehError(f"{problem}, since about a fifth are drawn for test; add more, or give --folder-split {side}.")
+    raise BokehError(f"{problem}, since each one's hash decides its split; add more, or give --folder-split {side}.")

@@ -20,6 +20,7 @@ from bokehbench.base.sizing import GB, Cost
 from bokehbench.formats.results import image_id
 from bokehbench.formats.samples import Meta, Sample
 from bokehbench.formats.shards import Dataset
+from bokehbench.images.captions import font
 from bokehbench.photos.pairs.fitting import SMALL_PX, SmallPhoto
 from bokehbench.protocol.lens import GAMMA
 
@@ -79,7 +80,7 @@ def _strip(sample: Sample) -> Image.Image:
         f"shift {fit.shift[0]:z.1f} {fit.shift[1]:z.1f}, scale {fit.scale:.3f}, turn {fit.degrees:z.2f}, "
         f"misfit {fit.misfit:.2f}{'   FITS BADLY' * fit.fits_badly}"
     )
-    pen.text((4, 3), caption, "red" if fit.fits_badly else "black", font_size=15)
+    pen.text((4, 3), caption, "red" if fit.fits_badly else "black", font(13))
     return strip
 
 

@@ -285,6 +285,16 @@ def test_cache_that_cannot_be_written_costs_only_time(tmp_path, decoded, caplog)
     assert "BOKEHBENCH_CACHE" in caplog.text
 
 
+def test_sheet_tells_apart_names_that_differ_only_in_an_accent(tmp_path):
+    sheets = []
+    for name in ("é", "ż"):
+        fill(tmp_path / name, [0])
+        next((tmp_path / name).iterdir()).rename(tmp_path / name / f"{name}.png")
+        run("assets", "preview", tmp_path / name, "--out", tmp_path / "sheet.png")
+        sheets.append((tmp_path / "sheet.png").read_bytes())
+    assert sheets[0] != sheets[1]
+
+
 def test_preview_shows_pictures_and_cutouts_with_their_splits_and_faults(tmp_path):
     fill(tmp_path / "bg/train", range(3))
     fill(tmp_path / "bg/test", [3])
@@ -294,7 +304,7 @@ def test_preview_shows_pictures_and_cutouts_with_their_splits_and_faults(tmp_pat
     said = run("assets", "preview", tmp_path, "--folder-split", "test", "--out", tmp_path / "sheet.png")
     for line in ("bg/test/3.png: background, test split", "fg/4.png: cut-out, test split", "fg/6.png: cannot be read"):
         assert line in said
-    assert "Backgrounds: 3 train, 1 test\nCut-outs: 1 test, 2 not used" in said
+    assert "Backgrounds: 2 fit, 1 validation, 1 test\nCut-outs: 0 fit, 0 validation, 1 test, 2 not used" in said
     assert images.read_photo(tmp_path / "sheet.png").shape[2] > 6 * 256
     assert "would become one" in refused("assets", "preview", tmp_path / "bg", "--out", tmp_path / "bg/sheet.png")
 
