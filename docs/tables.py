@@ -46,13 +46,13 @@ def suites_text(boards: Sequence[Board]) -> str:
     columns = [TableColumn("Method", [views.title_cell(*methods[name]) for name in names], is_text=True)]
     columns += [TableColumn(column.group, [column.cells[number] for number in shown]) for column in table.columns[1:]]
     lines = [
-        "Figures are PSNR against the true picture, in dB, and higher is better. An empty cell was not scored.\n"
-        'Methods get the true depth, except in the column "Photo only".',
+        "The numbers are PSNR against the true picture, in dB, and higher is better. An empty cell was not scored.\n"
+        'Methods get the true depth as a disparity map, except in the column "Photo only".',
         "",
         *(f"- **{group.title}** {_scored(group)}" for group in groups),
-        "- **Highlight recovery** first estimates how bright each clipped lamp was. "
+        "- A **+** adds a step to a method. **Highlight recovery** first estimates how bright each clipped lamp was. "
         "**Sharpening** first undoes the input's blur. **Steadying** uses a clip's other frames too.",
-        "- **MPIB** fills in the background that the foreground hides, either once or for each of three depths.",
+        "- **MPIB** fills in one hidden background. **MPIB, 3 backgrounds** fills in one at each of three depths.",
         *(f"- {line}" for line in row_notes([standing for name in names for standing in methods[name]])),
     ]
     return "\n".join([as_markdown(Table(columns)), "", *lines])

@@ -88,7 +88,8 @@ def latest_runs(runs: Sequence[Run]) -> list[Run]:
         if not all(any(_is_later(rival, source, time) for rival in rivals) for source, time in times.items()):
             kept.append(run)
         elif any(other.board == record.board for rival in rivals for other in rival):
-            log.info("%s on %s: showing the version scored last; --name keeps both", record.method, record.dataset)
+            note = "%s on %s: showing the revision scored last; to show both, give each its own `score --name`"
+            log.info(note, record.method, record.dataset)
         else:
             log.warning(
                 "%s has changed since it was scored on %s, so those rows are left out; score it there again (%s)",
@@ -141,7 +142,8 @@ def _told_apart(contenders: Sequence[Contender]) -> Iterable[Contender]:
         name = own[0].name
         if namesakes[identity[0]] > 1 and (identity[0] in plain or not own[0].published):
             name += f" ({digest(identity, number)[:6]})"
-            log.warning("%s is %s: it differs from another of its name; --name chooses one", name, own[0].runs[0].place)
+            note = "%s is %s: it differs from another method of its name; `score --name` gives it a name of its own"
+            log.warning(note, name, own[0].runs[0].place)
         plain.add(identity[0])
         yield from (replace(contender, name=name) for contender in own)
 

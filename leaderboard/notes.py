@@ -12,13 +12,13 @@ from bokehbench.protocol.measures import Column, is_outdated
 FEW_SCENES = 10
 _NAME = attrgetter("name")
 RANGES = (
-    "In brackets are the best and worst place that paired tests over the scenes allow, at 5% after Holm's correction."
+    "Brackets give the range of ranks that a method could have (paired tests over scenes, p < 0.05, Holm-corrected)."
 )
-_TOO_FEW = "On so few scenes the tests tell few rows apart, so a wide range is no sign that methods are equally good."
+_TOO_FEW = "With so few scenes, a wide range of ranks may only mean that there is too little data."
 UNTESTED = (
     f"With fewer than {LEAST_SCENES} scenes there are no intervals and no tests, and the order may well be chance."
 )
-_REFERENCES = {"identity": "the input, unchanged", "oracle": "MPIB's compositing, given the true hidden layers"}
+_REFERENCES = {"identity": "the input, unchanged", "oracle": "MPIB's compositing, given the scene's complete layers"}
 _OVER_TIME = {
     "steadiness": "Steadiness is the PSNR of the change in the error from frame to frame, along the true motion.",
     "rm": "RM is the mean absolute change in the error from frame to frame.",

@@ -20,7 +20,7 @@ from bokehbench.protocol.tracks import PHOTO_ONLY, Track
 
 MARKS = {
     "†": "Re-implemented with a small network that bokehbench trained, in whole or in part: not the authors' model.",
-    "‡": "Saw solid scenes, which have 3D objects, in training. The other built-in networks saw only flat cut-outs.",
+    "‡": "Uses a network that was trained on scenes of 3D objects. The other built-in networks saw only flat cut-outs.",
     "§": "Took no depth map, where the other rows were given one.",
     "¶": "Scored from JPEG or other lossy files.",
 }

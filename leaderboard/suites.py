@@ -108,7 +108,7 @@ SUITES = (
     Suite(
         "occlusion",
         "Edges",
-        "This suite tests how well a method blurs where something near meets the background.",
+        "This suite tests how well a method blurs at the outlines of near objects.",
         (Part(_CONSTANT), Part(_VARYING), Part(_SOLID)),
         rank_by="psnr_ob",
         beside=("psnr", "lpips"),
@@ -144,7 +144,7 @@ SUITES = (
     Suite(
         "refocus",
         "Refocusing",
-        "This suite tests how well a method gives a blurred picture another focus, a wider aperture or no blur.",
+        "This suite tests how well a method refocuses a blurred picture, blurs it further, or sharpens it.",
         (Part(_SOLID, _BLURRED_512, LITE_SCENES), Part(_LIGHTS, _BLURRED_512, LITE_SCENES)),
         rank_by="psnr",
         beside=("ssim", "lpips"),

@@ -15,12 +15,12 @@ _ONE_COLUMN, _LETTER, _MARGINS = 260, 4.6, 10
 
 
 def as_text(*tables: Table) -> str:
-    """Set the tables for a terminal, where nothing is escaped. Their notes follow them all, each once."""
+    """Set the tables for a terminal, where nothing is escaped. Each is followed by its notes."""
     return _piped(tables, _printable, "", "orgtbl")
 
 
 def as_markdown(*tables: Table) -> str:
-    """Set the tables as Markdown. Their notes follow them all, each once."""
+    """Set the tables as Markdown. Each is followed by its notes."""
     return _piped(tables, markdown, "### ", "pipe")
 
 
@@ -37,8 +37,9 @@ def _piped(tables: Sequence[Table], escape: Callable[[str], str], title_mark: st
         rows = [[escape(f"{cell.text} {cell.marks}") for cell in row] for row in table.rows]
         sides = ["left" if column.is_text else "right" for column in table.columns]
         parts.append(tabulate(rows, heads, style, disable_numparse=True, colalign=sides if rows else None))
-    notes = dict.fromkeys(escape(note) for table in tables for note in table.notes)
-    return "\n\n".join([*parts, "\n".join(notes)]).strip()
+        if table.notes:
+            parts.append("\n".join(map(escape, table.notes)))
+    return "\n\n".join(parts)
 
 
 def _width_pt(table: Table) -> float:
@@ -64,7 +65,7 @@ def as_latex(tables: Sequence[Table], caption: str, label: str) -> str:
     lines = [rf"\begin{{{environment}}}[t]", r"\centering", rf"\caption{{{caption}}}", rf"\label{{{label}}}"]
     lines.append(r"\small\setlength{\tabcolsep}{5pt}")
     for table in tables:
-        lines += [r"\par\smallskip", *_tabular(table)]
+        lines += [r"\par\medskip", *_tabular(table)]
     return "\n".join([*lines, rf"\end{{{environment}}}", ""])
 
 
@@ -86,7 +87,7 @@ def _latex_head(column: TableColumn) -> str:
         return latex(column.head)
     region = rf"_\mathrm{{{score.region}}}" if score.region else ""
     arrow = r"\downarrow" if score.lower_is_better else r"\uparrow"
-    return f"{latex(score.label)}${region}{arrow}$"
+    return f"{latex(score.label)}${region}{{{arrow}}}$"
 
 
 def _tabular(table: Table) -> Iterator[str]:

@@ -3,7 +3,7 @@
 from bokehbench.harness.scoring import Scored
 from bokehbench.leaderboard.boards import board_of
 from bokehbench.leaderboard.contenders import Contender
-from bokehbench.leaderboard.notes import doubts
+from bokehbench.leaderboard.notes import row_notes
 from bokehbench.leaderboard.table import Cell, Table, TableColumn
 from bokehbench.leaderboard.views import name_cell, score_column
 from bokehbench.leaderboard.writers import as_text
@@ -18,4 +18,4 @@ def means_table(scored: Scored) -> str:
         TableColumn("Images", [Cell(f"{len(one.rows)} of {board.images}") for one in board.standings]),
         *(score_column(board, column, names) for column in board.columns),
     ]
-    return as_text(Table(columns, notes=doubts(board.standings)))
+    return as_text(Table(columns, notes=row_notes(board.standings)))

@@ -77,6 +77,5 @@ def command(
     if predictions:
         entries.append(Predictions.find(predictions, opened, made_for_track))
     scored = score(opened, entries, out, chosen)
-    click.echo(f"Scored {', '.join(run.record.method for run in scored.runs)}.")
     click.echo(f"For ranks and intervals: bokehbench leaderboard {shlex.quote(str(out))} --out site")
     click.echo(means_table(scored))

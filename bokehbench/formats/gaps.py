@@ -59,7 +59,7 @@ def find_gaps(record: RunRecord, table: pd.DataFrame, standard: Standard) -> lis
     rows, expected = table[table.scene < standard.scenes].set_index(_IMAGE), record.images(standard.scenes)
     gaps = []
     if missing := sorted(set(expected) - set(rows.index)):
-        gaps.append(Gap(f"lacks {_ids(missing)}; score {standard.scenes} scenes"))
+        gaps.append(Gap(f"lacks {_ids(missing)}; run `score` again, with --scenes {standard.scenes}"))
     if strays := sorted(set(rows.index) - set(expected)) or _other_lenses(rows, standard):
         gaps.append(Gap(f"its lenses are not the test set's ({_ids(strays)}); score it again"))
     return [*gaps, *_impossible(rows, standard), *_blanks(record, rows, standard)]

@@ -112,7 +112,8 @@ class Dataset(torch.utils.data.Dataset[Sample]):
         check_type("folder", folder, str | PathLike, "a path")
         self.folder = Path(folder).absolute()
         if not (self.folder / MANIFEST).is_file():
-            raise BokehError(f"{folder}: has no {MANIFEST}; give a folder that `bokehbench generate` wrote.")
+            fault = f"has no {MANIFEST}" if self.folder.exists() else "no such folder"
+            raise BokehError(f"{folder}: {fault}; give a folder that `bokehbench generate` wrote.")
         self.manifest = Manifest.load(self.folder / MANIFEST)
         self._places: dict[str, dict[str, dict[str, tuple[int, int]]]] = {}
 

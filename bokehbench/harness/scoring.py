@@ -252,14 +252,15 @@ def _score(dataset: Dataset, entries: Sequence[Entry], out: Path | None, options
     pictures = options.all_pictures if out else None
     kind = ClipTask if dataset.manifest.frames else SceneTask
     task = kind(dataset, pairs, execution.device, feed, tuple(metrics), regions, pictures)
-    lacking = [(scene, needs_map(*pair)) for scene in owned for pair in pairs if task.lacking(pair[1], scene)]
+    lacking = [(scene, pair) for scene in owned for pair in pairs if task.lacking(pair[1], scene)]
     if todo := sorted({scene for scene, _ in lacking}):
+        log.info("scoring %s", ", ".join(dict.fromkeys(run.record.method for _, (_, run) in lacking)))
         has_video = any(run.record.card.video for run in runs)
         cost = scoring_cost(feed.sample(dataset, todo[0]), len(pairs), metrics, is_users, has_video)
         shared = execution.sized(len(todo), cost)
         if shared.is_shared(len(todo)):
             close_methods()
-        feed.get_ready(dataset, sorted({scene for scene, with_map in lacking if with_map}), execution)
+        feed.get_ready(dataset, sorted({scene for scene, pair in lacking if needs_map(*pair)}), execution)
         _score_scenes(replace(task, device=shared.device), todo, shared)
     else:
         log.info("%s: nothing left to score", out)

@@ -20,7 +20,8 @@ from bokehbench.paper.comparison import Comparison
 from bokehbench.paper.naming import Names
 from bokehbench.paper.tables import Layout
 
-_MAIN = r"""\documentclass[twocolumn]{article}
+_MAIN = r"""% `bokehbench paper` replaces the files of this folder each time that it runs. Edit copies of them.
+\documentclass[twocolumn]{article}
 \usepackage[margin=2cm]{geometry}
 \usepackage{booktabs,graphicx}
 \begin{document}

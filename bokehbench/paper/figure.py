@@ -29,7 +29,7 @@ from bokehbench.paper.cases import Case
 from bokehbench.paper.pictures import Panels
 from bokehbench.protocol.measures import Column
 
-ERROR_LABEL = "Absolute error, where white is 1"
+ERROR_LABEL = "Absolute error (pixel values run from 0 to 1)"
 BASELINES = 4  # the best ones are shown, unless the user chooses
 _CROP = 0.2  # of the short side
 _WIDTH_PX, _DPI = 2800, 400

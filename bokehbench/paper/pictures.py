@@ -103,8 +103,8 @@ class Renderer:
             row = _row(standing, case)
             if abs((now or 0) - row[PSNR.name]) > OTHER_MACHINE_DB:
                 raise BokehError(
-                    f"{standing.name} now gives {now:.2f} dB on {image_id(case.scene, case.lens)}, and its row has "
-                    f"{row[PSNR.name]:.2f}, so the figure would not match the table; score it again."
+                    f"{standing.name} now gives a PSNR of {now:.2f} dB on {image_id(case.scene, case.lens)}, and its "
+                    f"row has {row[PSNR.name]:.2f}, so the figure would not match the table; score it again."
                 )
             if is_new and standing.record.origin in OURS:
                 with suppress(OSError):

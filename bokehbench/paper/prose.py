@@ -61,8 +61,10 @@ def _about_the_columns(columns: Sequence[Column]) -> Iterator[str]:
         yield f"The subscript {region} means {latex(where)}."
     used = {column.metric for column in columns}
     yield from over_time(columns)
-    if cited := [rf"{m.label}~\cite{{{m.cite}}}" for m in known_metrics().values() if m.cite and m.name in used]:
-        yield f"Metrics: {', '.join(cited)}."
+    if cited := [
+        rf"{m.label} follows~\cite{{{m.cite}}}" for m in known_metrics().values() if m.cite and m.name in used
+    ]:
+        yield f"{listed(cited)}."
 
 
 def _about_the_regions(layout: Layout) -> Iterator[str]:
@@ -82,7 +84,8 @@ def _about_the_stars(layout: Layout) -> Iterator[str]:
 def _about_the_rows(layout: Layout, rows: Sequence[Standing]) -> list[str]:
     names = {one.name for one in rows}
     shown = [one for comparison in layout.comparisons for one in comparison.board.standings if one.name in names]
-    return list(map(latex, row_notes(shown, lambda one: layout.names.cells[one.name].text)))
+    notes = row_notes(shown, lambda one: layout.names.cells[one.name].text)
+    return [latex(note).replace(" ", "~", note[1] == " ") for note in notes]  # A mark stays beside its sentence.
 
 
 def comparison_caption(layout: Layout, time: bool) -> Iterator[str]:
@@ -146,7 +149,7 @@ def _paragraph(comparison: Comparison, names: Names) -> Iterator[str]:
     score = _amount(comparison.own.mean(column), column)
     where = _where(board, board.images_with(column))
     yield f"On {where} of {_BOKEHBENCH}, the {latex(column.title)} of {names.latex(comparison.own)} is {score},"
-    yield f"which is place {place} of the {len(baselines) + 1} methods compared."
+    yield f"which gives it rank {place} among the {len(baselines) + 1} methods compared."
     yield _given(board)
     best = baselines[0]
     lead = leads[best.name]
@@ -188,8 +191,10 @@ def figure_with_caption(layout: Layout, shown: Sequence[Standing], cases: Sequen
         )
     else:
         lines.append("They were chosen by the authors.")
-    where = "chosen by the authors" if any(case.crop for case in cases) else "where the methods differ most"
-    lines.append(f"Under each picture are a crop, {where}, its error, and the whole image's {score}.")
+    crop = (
+        "a crop that the authors chose" if any(c.crop for c in cases) else "the crop in which the methods differ most"
+    )
+    lines.append(f"Below each result are {crop} and its error. The number is the whole image's {score}.")
     return _figure("figure.pdf", [*lines, *_about_the_rows(layout, shown)], "bokehbench")
 
 

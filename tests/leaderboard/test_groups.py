@@ -86,7 +86,7 @@ def test_ties_on_few_scenes_come_with_a_caution(shipped, tmp_path, scenes, noted
     assert table[["rank", "rank_low", "rank_high"]].to_numpy().tolist() == [[1, 1, 2], [2, 1, 2]]
     assert " 2 (1 to 2) |" in (tmp_path / "site/leaderboard.md").read_text()
     for name in ("leaderboard.md", "index.html"):
-        assert ("On so few scenes" in (tmp_path / "site" / name).read_text()) == noted
+        assert ("With so few scenes" in (tmp_path / "site" / name).read_text()) == noted
 
 
 def test_lite_and_full_rows_are_validated_and_kept_apart(shipped, tmp_path):
@@ -129,7 +129,7 @@ def test_tables_say_which_of_our_networks_are_retrained_and_which_saw_solid_scen
     with_recovery = {"scatter,highlights=true ‡", "rvr,highlights=true,highlights=0123abcd"}
     assert names == {"mpib †", "bokehme †‡", "parallax ‡", "users", *with_recovery}
     assert r"BokehMe$^\dagger$$^\ddagger$ &" in tex
-    assert all("Saw solid scenes" in found for found in (text, tex, page))
+    assert all("trained on scenes of 3D objects" in found for found in (text, tex, page))
 
 
 def test_tables_name_the_rows_of_an_older_version_of_a_built_in_method(tmp_path, shipped):

@@ -144,6 +144,14 @@ def test_page_describes_every_table_that_has_rows_and_every_link_leads_somewhere
     assert "<td>" in pages[site / "guides/protocol.html"]
 
 
+def test_each_table_is_followed_by_its_own_notes(site):
+    sections = (site / "leaderboard.md").read_text().split("### ")[1:]
+    assert len(sections) > 8
+    for section in sections:
+        first_score = section.split("|")[2].strip()
+        assert re.findall(r"The board is ranked by (.*)\.", section) == [first_score]
+
+
 def test_readers_see_no_raw_track_and_each_latex_table_has_its_own_caption_and_label(site):
     page = re.sub(r"<.*?>", " ", (site / "index.html").read_text())
     tex = (site / "leaderboard.tex").read_text()
@@ -171,7 +179,7 @@ def test_first_screen_has_the_metric_and_the_leaders_and_nothing_is_too_wide(pag
     assert on_screen(page.locator("#summary tbody tr").nth(4), width, height)
     for words in ("in dB", "higher is better", "was not scored", "highlights=true adds", "sharpen=true adds"):
         assert words in page.inner_text("#key")
-    for words in ("no true depth", "† Re-implemented", "parallax is our own"):
+    for words in ("no true depth", "†\xa0Re-implemented", "parallax is our own"):
         assert words in page.inner_text(".front")
     assert page.evaluate("summary.parentElement.scrollWidth <= summary.parentElement.clientWidth")
     assert {"More boards", "Refocusing", "Submit", "Docs"} <= set(page.locator("nav a").all_text_contents())

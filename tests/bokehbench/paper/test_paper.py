@@ -242,7 +242,7 @@ def test_caption_names_a_doubted_row_by_its_title(data, results, tmp_path):
     shown = "--against", "rvr", "--image", "000000_00"
     run("paper", folder, "--method", EXAMPLE, "mine:weak", *titles, *shown, "--data", data, "--out", tmp_path / "paper")
     table = (tmp_path / "paper/ablation.tex").read_text()
-    assert ("? Moved on mini: It is worse" in table, "mine:weak" in table) == (True, False)
+    assert ("?~Moved on mini: It is worse" in table, "mine:weak" in table) == (True, False)
 
 
 def captions(layout):
