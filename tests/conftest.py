@@ -10,11 +10,11 @@ import pytest
 import safetensors.torch
 import torch
 from hypothesis import settings
-from processes import ForkedHost
 
 from bokehbench.isolation import supervisor
 from bokehbench.methods.catalogue import networks
 from helpers import EXAMPLE, LIGHTS, run
+from processes import ForkedHost
 
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")

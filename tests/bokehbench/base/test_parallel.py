@@ -12,7 +12,6 @@ from unittest.mock import patch
 import psutil
 import pytest
 import torch
-from processes import Job, start
 
 from bokehbench.base import files, parallel, sizing
 from bokehbench.base.parallel import Execution
@@ -20,6 +19,7 @@ from bokehbench.formats.results import find_runs
 from bokehbench.generator import writer
 from fake_gpu import FakeGpu
 from helpers import EXAMPLE, contents, refused, run, scores, wait_for
+from processes import Job, start
 
 GENERATE = ("generate", Path(__file__).with_name("small.toml"), "--out")
 SCORE = ("--method", "rvr", "scatter", "--no-lpips", "--scenes", 6, "--out")

@@ -10,12 +10,12 @@ import numpy as np
 import psutil
 import pytest
 import torch
-from processes import Job
 
 from bokehbench import BokehError, evaluate
 from bokehbench.formats.results import find_runs
 from bokehbench.harness import running
 from helpers import board, refused, wait_for
+from processes import Job
 
 QUICK = {"scenes": 1, "lpips": False}
 
