@@ -254,7 +254,8 @@ def _score(dataset: Dataset, entries: Sequence[Entry], out: Path | None, options
     task = kind(dataset, pairs, execution.device, feed, tuple(metrics), regions, pictures)
     lacking = [(scene, pair) for scene in owned for pair in pairs if task.lacking(pair[1], scene)]
     if todo := sorted({scene for scene, _ in lacking}):
-        log.info("scoring %s", ", ".join(dict.fromkeys(run.record.method for _, (_, run) in lacking)))
+        if len(due := dict.fromkeys(run.record.method for _, (_, run) in lacking)) < len(runs):
+            log.info("scoring only %s, since the other methods are scored already", ", ".join(due))
         has_video = any(run.record.card.video for run in runs)
         cost = scoring_cost(feed.sample(dataset, todo[0]), len(pairs), metrics, is_users, has_video)
         shared = execution.sized(len(todo), cost)

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from bokehbench import Aperture, BokehError, Dataset, Lens, evaluate, get_method, images, metrics, ops
+from bokehbench.apps import doctor
 from bokehbench.base import triton_trial
 from bokehbench.base.devices import take_gpu_in_turn
 from bokehbench.base.parallel import Execution
@@ -297,6 +298,9 @@ def test_doctor_compares_every_method_and_notices_a_wrong_device(monkeypatch):
     assert output.count("dB from the CPU") == len([*CLASSICAL, *LEARNED, "identity", *ops.__all__])
     assert "auto is cpu" in output
     assert "assets fetch meshes" in output
+    for passed in ("_tracers", "_blurs"):
+        monkeypatch.setattr(doctor, passed, lambda device: ())
+    monkeypatch.setattr(doctor, "RUNNABLE", ["deepfocus"])
     convolve = torch.nn.functional.conv2d
     monkeypatch.setattr(
         torch.nn.functional, "conv2d", lambda x, *a, **k: convolve(x, *a, **k) * (1.1 if x.device.type == "mps" else 1)

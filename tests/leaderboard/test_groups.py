@@ -163,7 +163,7 @@ def test_two_methods_of_one_name_on_different_sets_are_never_one_row(shipped, tm
     RunRecord.load(path).model_copy(update={"revision": "c" * 16}).save(path)
     (overall,) = tables(tmp_path / "r", None, "overall")
     assert (overall.method.nunique(), overall["rank"].count()) == (2, 0)
-    assert "differs from another of its name" in caplog.text
+    assert "differs from another method of its name" in caplog.text
 
 
 def test_front_table_takes_the_length_that_shows_all_the_users_methods(shipped, tmp_path):

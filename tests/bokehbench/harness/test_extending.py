@@ -51,7 +51,7 @@ def test_a_metric_a_region_and_a_track_need_only_their_entries(data, tmp_path, m
     assert table.loc["identity", ["gap_near", "track"]].tolist() == [pytest.approx(expected), "flat"]
     assert table.psnr_near.notna().all()
     tex, page = ((tmp_path / "site" / name).read_text() for name in ("leaderboard.tex", "index.html"))
-    assert all(part in tex for part in (r"Gap$_\mathrm{near}\downarrow$", f"{expected:.3f}", "a flat map"))
+    assert all(part in tex for part in (r"Gap$_\mathrm{near}{\downarrow}$", f"{expected:.3f}", "a flat map"))
     assert all(part in page for part in ("Gap-near", f"{expected:.3f}", "on near things", "Every pixel has one depth."))
 
 

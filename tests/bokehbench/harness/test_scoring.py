@@ -64,6 +64,12 @@ def test_rerun_scores_only_what_is_missing(data, tmp_path):
     assert evaluate(data, "rvr", out=tmp_path, scenes=2).lpips.notna().all()
 
 
+def test_rerun_says_which_methods_it_scores(data, tmp_path):
+    job = "score", data, "--scenes", 1, "--no-lpips", "--out", tmp_path, "--method", "identity"
+    assert "scoring only" not in run(*job)
+    assert "scoring only rvr, since" in run(*job, "rvr")
+
+
 def test_edit_of_the_code_its_imports_or_its_weights_is_a_new_revision(data, tmp_path):
     """No edit changes the tiny scene or the stored image that a rerun renders, which has the most blur."""
     sources = {

@@ -49,7 +49,7 @@ def test_a_learned_method_needs_only_its_folder_and_its_entry(data, tmp_path, mo
     run("train", "smooth", "--assets", "builtin", "--validation-batches", 1, "--out", tmp_path / "run")
     trained = tmp_path / "run/smooth.safetensors"
     job = ("score", data, "--method", "smooth", "--weights", trained, "--scenes", 1, "--out", tmp_path / "r")
-    assert "scoring smooth,smooth=" in run(*job)
+    assert "| smooth,smooth=" in run(*job)
     shutil.copy(trained, shipped_weights("smooth"))
     assert set(evaluate(data, "smooth", scenes=1, lpips=False).method) == {"smooth"}
     assert "smooth" in run("methods")

@@ -191,6 +191,7 @@ def test_two_processes_train_one_model_on_the_fly(tmp_path):
 @pytest.fixture
 def tiny_recipes(monkeypatch):
     small = {name: RECIPES[name].changed(size=32, rays=4) for name in ("train-compact", "train-solid")}
+    small["train-solid"] = small["train-solid"].changed(objects=(4, 4))
     monkeypatch.setattr(loop, "RECIPES", small)
 
 
