@@ -54,14 +54,14 @@ class Candidate:
         runs = runs_among(folder.glob(f"[!.]*/{slug(self.record.method)}-{'[0-9a-f]' * 12}*"))
         return [run for run in runs if run.record.identity[:2] == self.record.identity[:2]]
 
-    def _stored(self, folder: Path) -> dict[str, list[Run]]:
+    def _stored(self, namesakes: list[Run]) -> dict[str, list[Run]]:
         """Return the runs that have this method's name and files, by their revision, with those of its board first.
 
         Only a user's code can depend on files that its fingerprint misses, so only it is compared across boards.
         """
         ours = self.record
         revisions = defaultdict(list)
-        for run in sorted(self._namesakes(folder), key=lambda run: run.record.board != ours.board):
+        for run in sorted(namesakes, key=lambda run: run.record.board != ours.board):
             theirs = run.record
             if theirs.fingerprint == ours.fingerprint and (ours.origin == "code" or theirs.board == ours.board):
                 revisions[theirs.revision].append(run)
@@ -72,11 +72,11 @@ class Candidate:
 
         The folders into which this user scored it lately count too, since they may be merged with this one.
         """
-        stored = self._stored(self.out)
+        stored = self._stored(self._namesakes(self.out))
         elsewhere = []
         for folder in recall_results(self.record):
             with suppress(BokehError, OSError):
-                elsewhere += [] if folder == self.out.resolve() else [self._stored(folder)]
+                elsewhere += [] if folder == self.out.resolve() else [self._stored(self._namesakes(folder))]
         findings: Findings = {}
         for revision in {self.record.revision, *stored}:
             own = stored.get(revision, [])
@@ -129,11 +129,13 @@ class Candidate:
         Returns None if another command has added a run since the findings were made.
         """
         with files.locked(self.out):
-            stored = self._stored(self.out)
+            namesakes = self._namesakes(self.out)
+            stored = self._stored(namesakes)
             runs = [run for own in stored.values() for run in own]
             if not all(_place(run) in findings for run in runs):
                 return None
-            record = self._with_earlier_places().model_copy(update={"revision": self._revision(stored, findings)})
+            record = self._with_earlier_places([run.record for run in namesakes])
+            record = record.model_copy(update={"revision": self._revision(stored, findings)})
             ours = [run for run in runs if run.record.board == record.board and findings[_place(run)]]
             if not (record.is_checked or ours or record.track == CLEAN):
                 raise BokehError(_UNCHECKED.format(name=record.method, track=record.track))
@@ -150,14 +152,14 @@ class Candidate:
             log.info("%s gives other pictures than before, so it is scored afresh; the old rows stay", record.method)
         return opened
 
-    def _with_earlier_places(self) -> RunRecord:
+    def _with_earlier_places(self, namesakes: list[RunRecord]) -> RunRecord:
         """Return the record, with the places where the method lay before it was moved or copied with its results.
 
         An edit then still replaces the old revision. Once the results know the method's present place, only the runs
         from there count, since another person's results may have been merged into them.
         """
-        ours, records = self.record, [run.record for run in self._namesakes(self.out)]
-        records = [theirs for theirs in records if theirs.sources.keys() & ours.sources] or records
+        ours = self.record
+        records = [theirs for theirs in namesakes if theirs.sources.keys() & ours.sources] or namesakes
         places = {
             source: place
             for theirs in records
