@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from bokehbench.base.markup import markdown
 from bokehbench.leaderboard import views
 from bokehbench.leaderboard.ablation import without_ablations
 from bokehbench.leaderboard.boards import Board, load_boards
@@ -53,7 +54,7 @@ def suites_text(boards: Sequence[Board]) -> str:
         "- A **+** adds a step to a method. **Highlight recovery** first estimates how bright each clipped lamp was. "
         "**Sharpening** first undoes the input's blur. **Steadying** uses a clip's other frames too.",
         "- **MPIB** fills in one hidden background. **MPIB, 3 backgrounds** fills in one at each of three depths.",
-        *(f"- {line}" for line in row_notes([standing for name in names for standing in methods[name]])),
+        *(f"- {markdown(line)}" for line in row_notes([standing for name in names for standing in methods[name]])),
     ]
     return "\n".join([as_markdown(Table(columns)), "", *lines])
 

@@ -11,6 +11,7 @@ from bokehbench.protocol.measures import Column, is_outdated
 
 FEW_SCENES = 10
 _NAME = attrgetter("name")
+AFTER_MARK = "\N{NO-BREAK SPACE}"  # It keeps a mark such as † on the line of the sentence that explains it.
 RANGES = (
     "Brackets give the range of ranks that a method could have (paired tests over scenes, p < 0.05, Holm-corrected)."
 )
@@ -36,7 +37,7 @@ def notes(boards: Sequence[Board]) -> list[str]:
 def row_notes(standings: Sequence[Standing], name_of: Callable[[Standing], str] = _NAME) -> list[str]:
     used = "".join(one.marks for one in standings)
     return [
-        *(f"{mark} {note}" for mark, note in MARKS.items() if mark in used),
+        *(f"{mark}{AFTER_MARK}{note}" for mark, note in MARKS.items() if mark in used),
         *doubts(standings, name_of),
         *outdated(standings, name_of),
     ]
@@ -47,7 +48,8 @@ def doubts(standings: Iterable[Standing], name_of: Callable[[Standing], str] = _
     for one in standings:
         if one.doubts:
             outcome = " is not ranked" if one.is_mistaken else ""
-            lines.append(f"{DOUBTED} {name_of(one)} on {one.record.dataset}{outcome}: {' '.join(one.doubts)}")
+            note = f"{name_of(one)} on {one.record.dataset}{outcome}: {' '.join(one.doubts)}"
+            lines.append(f"{DOUBTED}{AFTER_MARK}{note}")
     return list(dict.fromkeys(lines))
 
 

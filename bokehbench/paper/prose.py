@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import bokehbench
 from bokehbench.base.markup import latex
 from bokehbench.leaderboard.boards import Board
-from bokehbench.leaderboard.notes import board_notes, fewer_images, over_time, row_notes
+from bokehbench.leaderboard.notes import AFTER_MARK, board_notes, fewer_images, over_time, row_notes
 from bokehbench.leaderboard.standing import Standing
 from bokehbench.leaderboard.statistics import Difference
 from bokehbench.leaderboard.views import BREAKDOWNS
@@ -85,7 +85,7 @@ def _about_the_rows(layout: Layout, rows: Sequence[Standing]) -> list[str]:
     names = {one.name for one in rows}
     shown = [one for comparison in layout.comparisons for one in comparison.board.standings if one.name in names]
     notes = row_notes(shown, lambda one: layout.names.cells[one.name].text)
-    return [latex(note).replace(" ", "~", note[1] == " ") for note in notes]  # A mark stays beside its sentence.
+    return ["~".join(map(latex, note.split(AFTER_MARK, 1))) for note in notes]
 
 
 def comparison_caption(layout: Layout, time: bool) -> Iterator[str]:
